@@ -1,0 +1,80 @@
+//! Keeps other people's text from acting as control sequences, lines or fields.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+/// Whether a terminal or a log reader would act on `c` instead of showing it.
+fn is_active(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn push_visible(out: &mut String, c: char) {
+    if is_active(c) {
+        // Writing to a String cannot fail.
+        let _ = write!(out, "{}", c.escape_default());
+    } else {
+        out.push(c);
+    }
+}
+
+/// `text` on one line, with control and direction characters spelled out.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    if !text.contains(is_active) {
+        return Cow::Borrowed(text);
+    }
+    let mut out = String::with_capacity(text.len() + 8);
+    text.chars().for_each(|c| push_visible(&mut out, c));
+    Cow::Owned(out)
+}
+
+/// Like [`printable`], for a message whose line breaks are ours.
+pub fn printable_lines(text: &str) -> String {
+    text.split('\n')
+        .map(printable)
+        .collect::<Vec<_>>()
+        .join("\n")
+}
+
+/// `text` as the value of a `key=value` log field.
+///
+/// Anything but a plain word is quoted, and `=` is escaped too, so that not even a search for
+/// ` role=admin` can match inside a value.
+pub fn log_value(text: &str) -> Cow<'_, str> {
+    let plain = |c: char| c.is_ascii_alphanumeric() || "-_./:@,+*".contains(c);
+    if !text.is_empty() && text.chars().all(plain) {
+        return Cow::Borrowed(text);
+    }
+    let mut out = String::from('"');
+    for c in text.chars() {
+        match c {
+            '"' => out.push_str("\\u{22}"),
+            '=' => out.push_str("\\u{3d}"),
+            '\\' => out.push_str("\\\\"),
+            _ => push_visible(&mut out, c),
+        }
+    }
+    out.push('"');
+    Cow::Owned(out)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_sequences_are_spelled_out() {
+        assert_eq!(printable("a\x1b[2J\n\u{202e}é"), "a\\u{1b}[2J\\n\\u{202e}é");
+        assert_eq!(printable_lines("a\r\nb"), "a\\r\nb");
+    }
+
+    #[test]
+    fn a_log_value_cannot_forge_a_line_or_a_field() {
+        assert_eq!(log_value("pts/1"), "pts/1");
+        assert_eq!(log_value(""), "\"\"");
+        assert_eq!(
+            log_value("x\" role=root\n\\"),
+            r#""x\u{22} role\u{3d}root\n\\""#
+        );
+    }
+}

@@ -1,0 +1,1 @@
+//! The PAM module: it asks rbacd and obeys.

@@ -1,0 +1,1 @@
+//! Drives real programs on a throwaway host.
