@@ -2,4 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "policy")]
+pub mod permission;
+#[cfg(feature = "policy")]
+pub mod policy;
+#[cfg(feature = "policy")]
+pub mod spelling;
 pub mod text;

@@ -1,0 +1,231 @@
+//! The policy as written, merged across files: plain data in which every item knows its place.
+//!
+//! Lists keep their written order. Nothing here is resolved or inherited; that is [`super::Policy`].
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+use serde::{Deserialize, Serialize};
+
+use super::{Hours, Until};
+use crate::permission::{Command, Permission};
+use crate::text::printable;
+
+/// A place in a policy file, counted from 1, in characters. Displays as `file:line:column`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Location {
+    pub file: Arc<str>,
+    pub line: u32,
+    pub column: u32,
+}
+
+impl Location {
+    /// `file:line`, as refusals cite a rule.
+    pub fn file_and_line(&self) -> String {
+        format!("{}:{}", printable(&self.file), self.line)
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.file_and_line(), self.column)
+    }
+}
+
+/// A value and where it is written.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Located<T> {
+    pub value: T,
+    pub at: Location,
+}
+
+/// A name and where it is written.
+pub type Name = Located<String>;
+
+/// All files of a policy together.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Document {
+    pub settings: Settings,
+    /// Ordinary and administrative roles, which share one set of names.
+    pub roles: Vec<Role>,
+    pub users: Vec<Assignee>,
+    pub groups: Vec<Assignee>,
+    pub separations: Vec<Separation>,
+}
+
+/// `[settings]`. Each method gives the field of its name, or the default.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub max_active_roles: Option<Located<u32>>,
+    pub on_revoke: Option<Located<OnRevoke>>,
+    pub grace: Option<Located<Duration>>,
+    pub time_zone: Option<Located<TimeZone>>,
+    pub checkers: Option<Located<Vec<String>>>,
+    pub approval_timeout: Option<Located<Duration>>,
+    pub directory_refresh: Option<Located<Duration>>,
+}
+
+fn or_default<T: Clone>(setting: &Option<Located<T>>, default: T) -> T {
+    setting
+        .as_ref()
+        .map_or(default, |written| written.value.clone())
+}
+
+impl Settings {
+    pub fn on_revoke(&self) -> OnRevoke {
+        or_default(&self.on_revoke, OnRevoke::Terminate)
+    }
+
+    /// From SIGTERM to SIGKILL.
+    pub fn grace(&self) -> Duration {
+        or_default(&self.grace, Duration::from_secs(2))
+    }
+
+    /// The zone of `hours` and `until`, on a host whose own zone is `host`.
+    pub fn time_zone<'a>(&'a self, host: &'a TimeZone) -> &'a TimeZone {
+        self.time_zone
+            .as_ref()
+            .map_or(host, |written| &written.value)
+    }
+
+    /// The users who may ask about other users' processes.
+    pub fn checkers(&self) -> Vec<String> {
+        or_default(&self.checkers, vec!["polkitd".to_owned()])
+    }
+
+    pub fn approval_timeout(&self) -> Duration {
+        or_default(&self.approval_timeout, Duration::from_secs(15 * 60))
+    }
+
+    pub fn directory_refresh(&self) -> Duration {
+        or_default(&self.directory_refresh, Duration::from_secs(30))
+    }
+}
+
+/// What happens to the processes of an activation that the policy no longer allows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnRevoke {
+    Terminate,
+    Log,
+}
+
+/// `[role.NAME]` or `[admin_role.NAME]`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Role {
+    pub name: String,
+    pub at: Location,
+    /// Whether it is an `admin_role`: only those have `can_*`, and only the others have permissions.
+    pub admin: bool,
+    pub description: Option<Located<String>>,
+    pub contains: Vec<Name>,
+    pub groups: Vec<Name>,
+    pub actions: Vec<Name>,
+    pub services: Vec<Name>,
+    pub commands: Vec<Located<Command>>,
+    pub requires: Vec<Name>,
+    pub max_members: Option<Located<u32>>,
+    pub max_active: Option<Located<u32>>,
+    pub max_duration: Option<Located<Duration>>,
+    /// Empty means at any time.
+    pub hours: Vec<Located<Hours>>,
+    /// Empty means on every host.
+    pub hosts: Vec<Name>,
+    pub reauthenticate: Option<Located<bool>>,
+    pub approval: Option<Located<Approval>>,
+    pub seal: Option<Located<bool>>,
+    pub can_assign: Vec<Name>,
+    pub can_grant: Vec<Grantable>,
+    pub can_revoke: Vec<Name>,
+    pub can_review: Option<Located<bool>>,
+}
+
+impl Role {
+    /// Its own permissions, without its juniors'.
+    pub fn permissions(&self) -> impl Iterator<Item = (Permission, &Location)> {
+        fn each<T: Clone>(
+            items: &[Located<T>],
+            kind: fn(T) -> Permission,
+        ) -> impl Iterator<Item = (Permission, &Location)> {
+            items
+                .iter()
+                .map(move |item| (kind(item.value.clone()), &item.at))
+        }
+        each(&self.groups, Permission::Group)
+            .chain(each(&self.commands, Permission::Command))
+            .chain(each(&self.services, Permission::Service))
+            .chain(each(&self.actions, Permission::Action))
+    }
+
+    /// Whether it says `reauthenticate = true` itself.
+    pub fn reauthenticates(&self) -> bool {
+        self.reauthenticate.as_ref().is_some_and(|flag| flag.value)
+    }
+
+    /// Every place where it names another role.
+    pub fn mentions(&self) -> impl Iterator<Item = &Name> {
+        (self.contains.iter().chain(&self.requires))
+            .chain(self.approval.iter().flat_map(|approval| &approval.value.by))
+            .chain(self.can_assign.iter().chain(&self.can_revoke))
+            .chain(self.can_grant.iter().map(|grantable| &grantable.role))
+    }
+}
+
+/// `count` different people, each with one of the `by` roles effective, must agree.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Approval {
+    pub by: Vec<Name>,
+    pub count: u32,
+}
+
+/// One entry of `can_grant`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grantable {
+    pub role: Name,
+    pub permissions: Vec<Located<Permission>>,
+}
+
+/// `[user.NAME]` or `[group.NAME]`, with its lists from all files added up.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Assignee {
+    pub name: String,
+    /// Its first appearance.
+    pub at: Location,
+    pub roles: Vec<Name>,
+    pub default_roles: Vec<Name>,
+    /// Roles among `roles`, each with the end of its assignment.
+    pub until: Vec<(Name, Until)>,
+}
+
+impl Assignee {
+    /// When the assignment of `role` ends, if it does.
+    pub fn until(&self, role: &str) -> Option<&(Name, Until)> {
+        self.until.iter().find(|(name, _)| name.value == role)
+    }
+}
+
+/// `[separation.NAME]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Separation {
+    pub name: String,
+    pub at: Location,
+    pub kind: SeparationKind,
+    pub roles: Vec<Name>,
+    pub at_most: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SeparationKind {
+    /// Limits the roles that a user is authorized for.
+    Static,
+    /// Limits the roles that are effective at once.
+    Dynamic(Scope),
+}
+
+/// Where a dynamic set counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    User,
+    Session,
+}

@@ -1,0 +1,411 @@
+//! The policy language: which keys exist and what they hold, read file by file into a [`Document`].
+//!
+//! Only faults within one table are found here. What concerns several is in `constraints`.
+
+use std::collections::hash_map::Entry;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::fields::{Fields, Values};
+use super::time::{format_duration, parse_duration, parse_zone};
+use super::tree::{Key, Node, Value};
+use super::{
+    Approval, Assignee, Diagnostics, Document, Grantable, Located, Name, OnRevoke, Role, Scope,
+    Separation, SeparationKind, Settings, Sources, hosts, syntax,
+};
+use crate::permission::{Command, check_action};
+use crate::spelling::{Invalid, check_name};
+
+const PERMISSION_KEYS: [&str; 4] = ["groups", "actions", "services", "command"];
+const POWER_KEYS: [&str; 4] = ["can_assign", "can_grant", "can_revoke", "can_review"];
+const SECOND: Duration = Duration::from_secs(1);
+
+/// Reads all files. The second value is false if syntax errors left parts out.
+pub(super) fn read(sources: &Sources, errors: &mut Diagnostics) -> (Document, bool) {
+    let mut document = Document::default();
+    let mut whole = true;
+    for source in &sources.files {
+        let file = source.path.as_str().into();
+        let (root, parsed) = syntax::parse(&file, &source.text, errors);
+        whole &= parsed;
+        Values { file, errors }.file(Fields::new(root.entries), &mut document);
+    }
+    add_up(&mut document.users);
+    add_up(&mut document.groups);
+    (document, whole)
+}
+
+/// Joins the entries of one name, which come from different files.
+fn add_up(entries: &mut Vec<Assignee>) {
+    let mut firsts = FxHashMap::default();
+    let mut repeats = Vec::new();
+    for (slot, entry) in entries.iter().enumerate() {
+        match firsts.entry(entry.name.as_str()) {
+            Entry::Occupied(first) => repeats.push((*first.get(), slot)),
+            Entry::Vacant(vacant) => drop(vacant.insert(slot)),
+        }
+    }
+    for (first, repeat) in repeats {
+        if let Ok([first, repeat]) = entries.get_disjoint_mut([first, repeat]) {
+            let repeat = std::mem::take(repeat);
+            first.roles.extend(repeat.roles);
+            first.default_roles.extend(repeat.default_roles);
+            first.until.extend(repeat.until);
+        }
+    }
+    entries.retain(|entry| !entry.name.is_empty());
+    entries.shrink_to_fit();
+}
+
+fn no_advice(_: &Key, _: &Node) -> Option<String> {
+    None
+}
+
+/// `[user.john.doe]` is a table `doe` inside the user `john`.
+fn dotted_name_advice(kind: &str, name: &str, key: &Key, node: &Node) -> Option<String> {
+    let is_table = matches!(node.value, Value::Table(_)) && node.at == key.at;
+    is_table.then(|| {
+        format!(
+            "if the dot is part of the name, write [{kind}.\"{name}.{}\"]",
+            key.text
+        )
+    })
+}
+
+impl Values<'_> {
+    fn file(&mut self, mut fields: Fields, document: &mut Document) {
+        if let Some(version) = self
+            .count(fields.take("version"), 0)
+            .filter(|version| version.value != 1)
+        {
+            let message = format!(
+                "policy version {} is not known to this release",
+                version.value
+            );
+            self.errors
+                .add(&version.at, message, "write `version = 1`, or upgrade");
+        }
+        if let Some(settings) = fields.take("settings").and_then(|node| self.fields(node)) {
+            self.settings(settings, &mut document.settings);
+        }
+        self.each(
+            fields.take("role"),
+            "a role",
+            &mut document.roles,
+            |values, name, fields| values.role(name, fields, false),
+        );
+        self.each(
+            fields.take("admin_role"),
+            "a role",
+            &mut document.roles,
+            |values, name, fields| values.role(name, fields, true),
+        );
+        self.each(
+            fields.take("user"),
+            "a user",
+            &mut document.users,
+            |values, name, fields| values.assignee(name, fields, "user"),
+        );
+        self.each(
+            fields.take("group"),
+            "a group",
+            &mut document.groups,
+            |values, name, fields| values.assignee(name, fields, "group"),
+        );
+        self.each(
+            fields.take("separation"),
+            "a separation set",
+            &mut document.separations,
+            Self::separation,
+        );
+        fields.finish(self, "the policy", no_advice);
+    }
+
+    /// Reads a table of named tables.
+    fn each<T>(
+        &mut self,
+        node: Option<Node>,
+        what: &str,
+        into: &mut Vec<T>,
+        read: impl Fn(&mut Self, Name, Fields) -> T,
+    ) {
+        let entries = self.entries(node);
+        into.reserve(entries.len());
+        for (key, node) in entries {
+            if let Some((name, fields)) = self.key_name(key, what).zip(self.fields(node)) {
+                into.push(read(self, name, fields));
+            }
+        }
+    }
+
+    fn duration(
+        &mut self,
+        node: Option<Node>,
+        allowed: RangeInclusive<Duration>,
+    ) -> Option<Located<Duration>> {
+        self.text(node, |text| {
+            let (bound, limit) = match parse_duration(text)? {
+                short if short < *allowed.start() => ("shortest", allowed.start()),
+                long if long > *allowed.end() => ("longest", allowed.end()),
+                duration => return Ok(duration),
+            };
+            Err(Invalid::new(format!(
+                "`{text}` is out of range; the {bound} here is {}",
+                format_duration(*limit)
+            )))
+        })
+    }
+
+    fn set_once<T>(&mut self, setting: &mut Option<Located<T>>, written: Option<Located<T>>) {
+        match (&setting, written) {
+            (Some(first), Some(second)) => {
+                let message = format!(
+                    "this setting is already made at {}",
+                    first.at.file_and_line()
+                );
+                self.errors.add(&second.at, message, "keep one of the two");
+            }
+            (None, written) => *setting = written,
+            (Some(_), None) => {}
+        }
+    }
+
+    fn settings(&mut self, mut fields: Fields, settings: &mut Settings) {
+        let written = self.count(fields.take("max_active_roles"), 1);
+        self.set_once(&mut settings.max_active_roles, written);
+        let choices = [("terminate", OnRevoke::Terminate), ("log", OnRevoke::Log)];
+        let written = self.choice(fields.take("on_revoke"), &choices);
+        self.set_once(&mut settings.on_revoke, written);
+        let written = self.duration(fields.take("grace"), Duration::ZERO..=SECOND * 3600);
+        self.set_once(&mut settings.grace, written);
+        let written = self.text(fields.take("time_zone"), parse_zone);
+        self.set_once(&mut settings.time_zone, written);
+        let written = fields.take("checkers").map(|node| {
+            let (at, names) = (node.at, self.names(Some(node), "a user"));
+            self.located(names.into_iter().map(|name| name.value).collect(), at)
+        });
+        self.set_once(&mut settings.checkers, written);
+        let written = self.duration(
+            fields.take("approval_timeout"),
+            SECOND..=SECOND * 7 * 86_400,
+        );
+        self.set_once(&mut settings.approval_timeout, written);
+        let written = self.duration(fields.take("directory_refresh"), SECOND..=SECOND * 45);
+        self.set_once(&mut settings.directory_refresh, written);
+        fields.finish(self, "settings", no_advice);
+    }
+
+    fn role(&mut self, name: Name, mut fields: Fields, admin: bool) -> Role {
+        let (hours, hosts) = (
+            self.not_empty(fields.take("hours")),
+            self.not_empty(fields.take("hosts")),
+        );
+        let mut role = Role {
+            name: name.value,
+            at: name.at,
+            admin,
+            description: self.text(fields.take("description"), |text| Ok(text.to_owned())),
+            contains: self.names(fields.take("contains"), "a role"),
+            requires: self.names(fields.take("requires"), "a role"),
+            max_members: self.count(fields.take("max_members"), 0),
+            max_active: self.count(fields.take("max_active"), 1),
+            max_duration: self.duration(fields.take("max_duration"), SECOND..=Duration::MAX),
+            hours: self.texts(hours, str::parse),
+            hosts: self.texts(hosts, hosts::parse_pattern),
+            reauthenticate: self.flag(fields.take("reauthenticate")),
+            approval: fields.take("approval").and_then(|node| self.approval(node)),
+            ..Role::default()
+        };
+        let (kind, foreign, owner) = if admin {
+            self.powers(&mut fields, &mut role);
+            ("admin_role", PERMISSION_KEYS, "role")
+        } else {
+            self.permissions(&mut fields, &mut role);
+            ("role", POWER_KEYS, "admin_role")
+        };
+        fields.finish(self, format_args!("{kind} {}", role.name), |key, node| {
+            if foreign.contains(&&*key.text) {
+                return Some(format!(
+                    "administrative and ordinary roles share no permissions; move it to a [{owner}.NAME]"
+                ));
+            }
+            dotted_name_advice(kind, &role.name, key, node)
+        });
+        role
+    }
+
+    fn permissions(&mut self, fields: &mut Fields, role: &mut Role) {
+        role.groups = self.names(fields.take("groups"), "a group");
+        role.actions = self.texts(fields.take("actions"), |name| {
+            check_action(name).map(|()| name.to_owned())
+        });
+        role.services = self.names(fields.take("services"), "a service");
+        let commands = self.items(fields.take("command"));
+        role.commands = commands
+            .into_iter()
+            .filter_map(|node| self.command(node))
+            .collect();
+        role.seal = self.flag(fields.take("seal"));
+    }
+
+    fn powers(&mut self, fields: &mut Fields, role: &mut Role) {
+        role.can_assign = self.names(fields.take("can_assign"), "a role");
+        for (key, node) in self.entries(fields.take("can_grant")) {
+            let permissions = self.texts(Some(node), str::parse);
+            role.can_grant.extend(
+                self.key_name(key, "a role")
+                    .map(|role| Grantable { role, permissions }),
+            );
+        }
+        role.can_revoke = self.names(fields.take("can_revoke"), "a role");
+        role.can_review = self.flag(fields.take("can_review"));
+    }
+
+    fn command(&mut self, node: Node) -> Option<Located<Command>> {
+        let at = node.at;
+        let mut fields = self.fields(node)?;
+        let path = fields.take("path").or_else(|| {
+            self.refuse(
+                at,
+                "a command needs a `path`",
+                r#"add path = "/usr/bin/PROGRAM", or "*" for any"#,
+            )
+        });
+        let path = self.text(path, |path| {
+            Command::check_path(path).map(|()| path.to_owned())
+        });
+        let args = fields.take("args");
+        let args_at = args.as_ref().map_or(at, |node| node.at);
+        let args: Vec<_> = self
+            .texts(args, |text| Ok(text.to_owned()))
+            .into_iter()
+            .map(|arg| arg.value)
+            .collect();
+        self.accept(args_at, Command::check_args(&args));
+        let run_as = self.text(fields.take("run_as"), |name| {
+            check_name("a user", name).map(|()| name.to_owned())
+        });
+        let capabilities = self.texts(fields.take("capabilities"), str::parse);
+        fields.finish(self, "a command", no_advice);
+        let command = Command {
+            path: path?.value,
+            args,
+            run_as: run_as.map(|user| user.value),
+            capabilities: capabilities.into_iter().map(|one| one.value).collect(),
+        };
+        Some(self.located(command, at))
+    }
+
+    fn approval(&mut self, node: Node) -> Option<Located<Approval>> {
+        let at = node.at;
+        let mut fields = self.fields(node)?;
+        let by = fields.take("by").or_else(|| {
+            self.refuse(
+                at,
+                "an approval needs `by`",
+                r#"name the approvers' roles: by = ["controller"]"#,
+            )
+        });
+        let by = self.not_empty(by);
+        let by = self.names(by, "a role");
+        let count = self
+            .count(fields.take("count"), 1)
+            .map_or(1, |count| count.value);
+        fields.finish(self, "an approval", no_advice);
+        Some(self.located(Approval { by, count }, at))
+    }
+
+    fn assignee(&mut self, name: Name, mut fields: Fields, kind: &str) -> Assignee {
+        let roles = self.names(fields.take("roles"), "a role");
+        let default_roles = self.names(fields.take("default_roles"), "a role");
+        let mut until = Vec::new();
+        for (key, mut node) in self.entries(fields.take("until")) {
+            if let Value::Date(text) = node.value {
+                node.value = Value::Text(text);
+            }
+            let when = self.text(Some(node), str::parse).map(|when| when.value);
+            until.extend(self.key_name(key, "a role").zip(when));
+        }
+        until.shrink_to_fit();
+        fields.finish(self, format_args!("{kind} {}", name.value), |key, node| {
+            dotted_name_advice(kind, &name.value, key, node)
+        });
+        Assignee {
+            name: name.value,
+            at: name.at,
+            roles,
+            default_roles,
+            until,
+        }
+    }
+
+    fn separation(&mut self, name: Name, mut fields: Fields) -> Separation {
+        let dynamic = SeparationKind::Dynamic(Scope::User);
+        let kind = fields.take("kind");
+        // Either default would silently enforce another rule than half of the authors meant.
+        if kind.is_none() {
+            let help = r#"add kind = "static" (never assigned together) or "dynamic" (never active together)"#;
+            self.errors.add(
+                &name.at,
+                format!("separation {} needs a `kind`", name.value),
+                help,
+            );
+        }
+        let kind = self.choice(
+            kind,
+            &[("static", SeparationKind::Static), ("dynamic", dynamic)],
+        );
+        let scope = self.choice(
+            fields.take("scope"),
+            &[("user", Scope::User), ("session", Scope::Session)],
+        );
+        let kind = match (kind.map_or(dynamic, |kind| kind.value), scope) {
+            (SeparationKind::Static, Some(scope)) => {
+                self.errors
+                    .add(&scope.at, "only a dynamic set has a scope", "remove it");
+                SeparationKind::Static
+            }
+            (_, Some(scope)) => SeparationKind::Dynamic(scope.value),
+            (kind, None) => kind,
+        };
+        let faults = self.errors.errors.len();
+        let mut roles = self.names(fields.take("roles"), "a role");
+        let mut seen = FxHashSet::default();
+        roles.retain(|role| {
+            let is_new = seen.insert(role.value.clone());
+            if !is_new {
+                self.errors.add(
+                    &role.at,
+                    format!("{} is in this set twice", role.value),
+                    "remove one",
+                );
+            }
+            is_new
+        });
+        let at_most = self
+            .count(fields.take("at_most"), 1)
+            .map_or(1, |count| count.value);
+        fields.finish(self, format_args!("separation {}", name.value), no_advice);
+        if roles.len() <= at_most as usize && self.errors.errors.len() == faults {
+            let message = format!(
+                "separation {} separates nothing: it allows {at_most} of its {} roles",
+                name.value,
+                roles.len()
+            );
+            self.errors.add(
+                &name.at,
+                message,
+                "list more roles than `at_most`, or remove the set",
+            );
+        }
+        Separation {
+            name: name.value,
+            at: name.at,
+            kind,
+            roles,
+            at_most,
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! The policy's files as text: the only part of the policy code that reads them from disk.
+//!
+//! A policy that lost a file could lose a separation set with it, so whatever should be there and
+//! cannot be read whole is an error. Only what is plainly not policy is skipped.
+
+use std::fs::{self, Metadata, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::OFlag;
+use serde::{Deserialize, Serialize};
+
+use super::{Diagnostics, Trust, encoding, trust};
+
+/// The most that all files together may hold.
+pub const MAX_POLICY_BYTES: u64 = 128 << 20;
+/// The most entries that `policy.d` may hold.
+pub const MAX_FILES: usize = 100_000;
+
+/// One decoded file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SourceFile {
+    pub path: String,
+    pub text: String,
+}
+
+/// An entry of `policy.d` that was not loaded.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Skipped {
+    pub path: String,
+    pub reason: String,
+}
+
+/// The files of one policy, in loading order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sources {
+    pub files: Vec<SourceFile>,
+    pub skipped: Vec<Skipped>,
+}
+
+impl Sources {
+    /// A policy of one file, called `name` in messages.
+    pub fn from_text(name: impl Into<String>, text: impl Into<String>) -> Self {
+        let file = SourceFile {
+            path: name.into(),
+            text: encoding::without_mark(text.into()),
+        };
+        Self {
+            files: vec![file],
+            skipped: Vec::new(),
+        }
+    }
+
+    /// Reads one file, or a folder's `policy.toml` and then its `policy.d/*.toml` in name order.
+    pub fn read(path: impl AsRef<Path>, trust: Trust) -> Result<Self, Diagnostics> {
+        let path = path.as_ref();
+        let mut sources = Self::default();
+        let mut paths = vec![path.to_owned()];
+        if path.is_dir() {
+            if trust == Trust::RootOnly {
+                trust::check_route(path)?;
+            }
+            let main = path.join("policy.toml");
+            paths = sources.drop_ins(&path.join("policy.d"), trust)?;
+            if trust == Trust::RootOnly || paths.is_empty() || !is_absent(&main) {
+                paths.insert(0, main);
+            }
+        }
+        let mut room = MAX_POLICY_BYTES;
+        let mut errors = Diagnostics::default();
+        for (order, path) in paths.iter().enumerate() {
+            let name = path.to_string_lossy().into_owned();
+            let text = read_whole(path, trust, &mut room).and_then(|bytes| {
+                if bytes.is_empty() && order == 0 && trust == Trust::RootOnly {
+                    let message = "the file is empty, as after an interrupted save";
+                    let help = "restore it; a policy that grants nothing is written `version = 1`";
+                    return Err(Diagnostics::about_file(&name, message, help));
+                }
+                encoding::decode(&name, bytes)
+            });
+            match text {
+                Ok(text) => sources.files.push(SourceFile { path: name, text }),
+                Err(found) => found.errors.into_iter().for_each(|error| {
+                    errors.add(&error.at, error.message, error.help.unwrap_or_default());
+                }),
+            }
+        }
+        if errors.errors.is_empty() {
+            Ok(sources)
+        } else {
+            Err(errors)
+        }
+    }
+
+    fn drop_ins(&mut self, folder: &Path, trust: Trust) -> Result<Vec<PathBuf>, Diagnostics> {
+        if is_absent(folder) {
+            return Ok(Vec::new());
+        }
+        if trust == Trust::RootOnly {
+            trust::check_route(folder)?;
+        }
+        let mut paths: Vec<PathBuf> = fs::read_dir(folder)
+            .and_then(|entries| {
+                entries
+                    .take(MAX_FILES + 1)
+                    .map(|entry| Ok(entry?.path()))
+                    .collect()
+            })
+            .map_err(|error| unreadable(folder, &error))?;
+        if paths.len() > MAX_FILES {
+            let message = format!("the folder has more than {MAX_FILES} entries");
+            return Err(Diagnostics::about_file(
+                &folder.to_string_lossy(),
+                message,
+                "join some files",
+            ));
+        }
+        paths.sort_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
+        paths.retain(|path| {
+            let Some(reason) = reason_to_skip(path) else {
+                return true;
+            };
+            self.skipped.push(Skipped {
+                path: path.to_string_lossy().into(),
+                reason: reason.into(),
+            });
+            false
+        });
+        Ok(paths)
+    }
+}
+
+fn is_absent(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+}
+
+fn reason_to_skip(path: &Path) -> Option<&'static str> {
+    let name = path.file_name().unwrap_or_default().as_bytes();
+    if matches!(name, [b'.' | b'#' | b'~', ..]) {
+        Some("it is hidden, or an editor's lock or backup")
+    } else if !name.ends_with(b".toml") {
+        Some("its name does not end in .toml")
+    } else if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
+        Some("it is not a regular file")
+    } else {
+        None
+    }
+}
+
+pub(super) fn unreadable(path: &Path, error: &io::Error) -> Diagnostics {
+    let help = match error.kind() {
+        io::ErrorKind::NotFound if path.is_symlink() => {
+            "restore the link's target, or remove the link"
+        }
+        io::ErrorKind::NotFound => "check the path, or restore the file",
+        io::ErrorKind::PermissionDenied => "run this as a user who may read it",
+        _ => "",
+    };
+    Diagnostics::about_file(
+        &path.to_string_lossy(),
+        format!("cannot be read: {error}"),
+        help,
+    )
+}
+
+/// What any write to a file changes.
+fn version(metadata: &Metadata) -> (u64, i64, i64) {
+    (metadata.len(), metadata.mtime(), metadata.mtime_nsec())
+}
+
+fn read_whole(path: &Path, trust: Trust, room: &mut u64) -> Result<Vec<u8>, Diagnostics> {
+    let failed = |error| unreadable(path, &error);
+    let refuse = |message: &str, help| {
+        Err(Diagnostics::about_file(
+            &path.to_string_lossy(),
+            message,
+            help,
+        ))
+    };
+    if trust == Trust::RootOnly {
+        trust::check_route(path)?;
+    }
+    // Without O_NONBLOCK, opening a FIFO would wait for a writer.
+    let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    let file = OpenOptions::new()
+        .read(true)
+        .custom_flags(flags.bits())
+        .open(path)
+        .map_err(failed)?;
+    let before = file.metadata().map_err(failed)?;
+    if !before.is_file() {
+        return refuse(
+            "this is not a regular file",
+            "save the policy to a file first",
+        );
+    }
+    if trust == Trust::RootOnly {
+        trust::check(path, &before)?;
+    }
+    let Some(left) = room.checked_sub(before.len()) else {
+        let message = format!(
+            "with this file the policy exceeds {} MiB",
+            MAX_POLICY_BYTES >> 20
+        );
+        return refuse(
+            &message,
+            "assign roles to directory groups instead of single users",
+        );
+    };
+    *room = left;
+    let mut bytes = Vec::with_capacity(usize::try_from(before.len()).unwrap_or(0) + 1);
+    let length = (&file)
+        .take(before.len() + 1)
+        .read_to_end(&mut bytes)
+        .map_err(failed)?;
+    if length as u64 != before.len()
+        || version(&file.metadata().map_err(failed)?) != version(&before)
+    {
+        return refuse(
+            "the file changed while it was being read",
+            "try again when it is saved",
+        );
+    }
+    Ok(bytes)
+}
