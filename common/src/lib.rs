@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "bus")]
+pub mod bus;
 #[cfg(feature = "policy")]
 pub mod permission;
 #[cfg(feature = "policy")]

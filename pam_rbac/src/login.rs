@@ -1,0 +1,149 @@
+//! Opening and closing the session, and giving the login its standing groups.
+//!
+//! Programs disagree on whether setcred or open_session comes first, and on which of the two
+//! they keep groups from. So whichever comes first opens the session, and both give the groups.
+
+use nix::unistd::{Gid, getgroups, setgroups};
+use rbac_common::bus::{Client, Error};
+
+use crate::choice;
+use crate::options::Options;
+use crate::system::Transaction;
+
+/// What the hooks of one login share.
+#[derive(Clone)]
+pub struct Login {
+    user: String,
+    /// `None` once the daemon has failed us: later hooks do not wait for it again.
+    session: Option<u64>,
+    /// The process that opened the session. Its children do not close it.
+    leader: u32,
+    /// The audit session id that the daemon last saw us in.
+    audit_session: Option<Vec<u8>>,
+    groups: Vec<u32>,
+    notices: Vec<String>,
+}
+
+pub fn set_credentials(transaction: &mut Transaction<'_>, options: &Options) {
+    let login = establish(transaction, options);
+    transaction.remember(login);
+}
+
+pub fn open(transaction: &mut Transaction<'_>, options: &Options) {
+    let mut login = establish(transaction, options);
+    if let Some(login) = login.as_mut().filter(|_| !transaction.silent) {
+        login.notices.drain(..).for_each(|n| transaction.tell(&n));
+    }
+    transaction.remember(login);
+}
+
+pub fn close(transaction: &mut Transaction<'_>, options: &Options) {
+    let Some(login) = transaction.recall() else {
+        return;
+    };
+    if login.leader != std::process::id() {
+        return;
+    }
+    transaction.remember(None);
+    let closed = withdraw(&login.groups).and_then(|()| match login.session {
+        Some(session) => Client::connect(options.patience)?.call("CloseSession", &session),
+        None => Ok(()),
+    });
+    // The daemon closes the session anyway when this process exits.
+    if let Err(error) = closed {
+        transaction.log(&format!("could not close the session: {error}"));
+    }
+}
+
+fn establish(transaction: &mut Transaction<'_>, options: &Options) -> Option<Login> {
+    let user = transaction.user()?;
+    let earlier = transaction.recall();
+    let is_new = earlier.as_ref().is_none_or(|login| login.user != user);
+    if is_new {
+        close(transaction, options);
+        choice::ask(transaction, options);
+    }
+    let mut login = earlier.filter(|_| !is_new).unwrap_or(Login {
+        user,
+        session: None,
+        leader: std::process::id(),
+        audit_session: audit_session(),
+        groups: Vec::new(),
+        notices: Vec::new(),
+    });
+    let result = if is_new {
+        login.open(transaction, options)
+    } else {
+        login.give_groups(None, options)
+    };
+    if let Err(error) = result.or_else(|error| withdraw(&login.groups).and(Err(error))) {
+        transaction.log(&format!("{} gets no roles: {error}", login.user));
+        login.notices = vec![format!("this login has no roles: {error}")];
+        login.groups.clear();
+        login.session = None;
+    }
+    Some(login)
+}
+
+impl Login {
+    fn open(&mut self, transaction: &mut Transaction<'_>, options: &Options) -> Result<(), Error> {
+        let chosen = choice::take(transaction);
+        let arguments = (
+            &self.user,
+            transaction.service(),
+            transaction.terminal(),
+            transaction.remote_host(),
+            chosen.is_some(),
+            chosen.unwrap_or_default(),
+        );
+        let mut client = Client::connect(options.patience)?;
+        let (session, groups, notices) = client.call("OpenSession", &arguments)?;
+        (self.session, self.groups, self.notices) = (Some(session), groups, notices);
+        self.give_groups(Some(client), options)
+    }
+
+    /// Takes the groups first and asks afterwards whether they still stand. The other way round,
+    /// a role could be revoked in between, when its sweep would find nobody holding them.
+    fn give_groups(&mut self, client: Option<Client>, options: &Options) -> Result<(), Error> {
+        let Some(session) = self.session else {
+            return Ok(());
+        };
+        let added = change_groups(|held| {
+            let wanted = self.groups.iter().copied().map(Gid::from_raw);
+            let missing: Vec<Gid> = wanted.filter(|gid| !held.contains(gid)).collect();
+            held.extend(missing);
+        })?;
+        // pam_loginuid may have run since the last hook.
+        let audit_session = audit_session();
+        if !added && audit_session == self.audit_session {
+            return Ok(());
+        }
+        self.audit_session = audit_session;
+        let mut client = client.map_or_else(|| Client::connect(options.patience), Ok)?;
+        let standing: Vec<u32> = client.call("ConfirmSession", &session)?;
+        let (kept, lost): (Vec<u32>, _) = self.groups.iter().partition(|g| standing.contains(g));
+        withdraw(&lost)?;
+        self.groups = kept;
+        Ok(())
+    }
+}
+
+fn withdraw(groups: &[u32]) -> Result<(), Error> {
+    change_groups(|held| held.retain(|gid| !groups.contains(&gid.as_raw()))).map(drop)
+}
+
+/// Lets `change` add to this process's groups or take from them, and says whether it did.
+fn change_groups(change: impl FnOnce(&mut Vec<Gid>)) -> Result<bool, Error> {
+    let failed = |errno| Error::fault(format!("cannot set the login's groups: {errno}"));
+    let mut held = getgroups().map_err(failed)?;
+    let before = held.len();
+    change(&mut held);
+    if held.len() != before {
+        setgroups(&held).map_err(failed)?;
+    }
+    Ok(held.len() != before)
+}
+
+fn audit_session() -> Option<Vec<u8>> {
+    std::fs::read("/proc/self/sessionid").ok()
+}
