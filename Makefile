@@ -1,0 +1,126 @@
+# Cargo compiles; this file installs, packages and tests. `make help` lists the targets.
+
+PREFIX ?= /usr
+UNITDIR ?= $(PREFIX)/lib/systemd/system
+# The distribution's PAM folder is the one that holds its own modules.
+PAMDIR ?= $(patsubst %/pam_permit.so,%,$(firstword $(realpath $(wildcard \
+	/usr/lib/$(shell $(CC) -print-multiarch 2>/dev/null)/security/pam_permit.so \
+	/usr/lib64/security/pam_permit.so /usr/lib/security/pam_permit.so \
+	/usr/lib/*/security/pam_permit.so /lib/*/security/pam_permit.so))))
+CARGO ?= cargo
+# Host tests mostly wait, so more of them run at once than there are cores.
+HOSTS ?= $(shell echo $$((2 * $$(nproc))))
+
+release := $(or $(CARGO_TARGET_DIR),target)/release
+binaries := $(release)/rbacd $(release)/rbacctl $(release)/libpam_rbac.so
+share := $(PREFIX)/share
+sudo := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=RBAC_HOST_CACHE)
+# Compiles as the caller and runs the result as root.
+cargo_as_root := $(CARGO) $(if $(sudo),--config 'target."cfg(unix)".runner="$(sudo)"')
+
+# What is installed, as SOURCE:DESTINATION. D-Bus, polkit and pam-auth-update read only /usr/share, whatever PREFIX is.
+programs = \
+	$(release)/rbacd:$(PREFIX)/sbin/rbacd \
+	$(release)/rbacctl:$(PREFIX)/bin/rbacctl \
+	scripts/retire:$(share)/rbac/retire
+naming_programs = \
+	systemd/rbacd.service:$(UNITDIR)/rbacd.service \
+	etc/polkit/50-rbac.rules:/usr/share/polkit-1/rules.d/50-rbac.rules
+data = \
+	$(release)/libpam_rbac.so:$(PAMDIR)/pam_rbac.so \
+	etc/dbus/org.rbacd.Rbac1.conf:/usr/share/dbus-1/system.d/org.rbacd.Rbac1.conf \
+	etc/dbus/org.rbacd.Rbac1.service:/usr/share/dbus-1/system-services/org.rbacd.Rbac1.service \
+	etc/pam-configs/rbac:/usr/share/pam-configs/rbac \
+	$(foreach page,$(wildcard man/*.[158]),$(page):$(share)/man/man$(subst .,,$(suffix $(page)))/$(notdir $(page))) \
+	$(call if_present,completions/rbacctl.bash,$(share)/bash-completion/completions/rbacctl) \
+	$(call if_present,completions/_rbacctl,$(share)/zsh/$(zsh_folder)/_rbacctl) \
+	$(call if_present,completions/rbacctl.fish,$(share)/fish/vendor_completions.d/rbacctl.fish) \
+	$(call if_present,etc/policy.schema.json,$(share)/rbac/policy.schema.json)
+# The administrator's own: never overwritten.
+settings = etc/rbac/policy.toml:/etc/rbac/policy.toml etc/pam.d/rbacd:/etc/pam.d/rbacd
+
+zsh_folder = $(if $(and $(filter /usr,$(PREFIX)),$(wildcard /etc/debian_version)),vendor-completions,site-functions)
+if_present = $(if $(wildcard $1),$1:$2)
+from = $(word 1,$(subst :, ,$1))
+to = "$(DESTDIR)$(word 2,$(subst :, ,$1))"
+need_pamdir = $(if $(PAMDIR),,$(error cannot find the PAM modules' folder; name it with PAMDIR=))
+# Non-empty when the files go to this very machine and systemd runs it.
+live = $(if $(DESTDIR),,$(wildcard /run/systemd/system))
+define newline
+
+
+endef
+each = $(foreach file,$2,$(call $1,$(call from,$(file)),$(call to,$(file)))$(newline))
+put_program = install -D -m 755 $1 $2
+put_data = install -D -m 644 $1 $2
+put_with_prefix = sed -E 's,/usr/(s?bin/rbac),$(PREFIX)/\1,g' $1 | install -D -m 644 /dev/stdin $2
+put_unless_there = test -e $2 || test -L $2 || install -D -m 644 $1 $2
+remove = rm -f $2
+
+.PHONY: build install uninstall deb packages image stage test unit-test host-test lint demo help
+.NOTPARALLEL:
+
+build: ## Compile the release build
+	$(CARGO) build --release -p rbacd -p rbacctl -p pam_rbac
+
+$(binaries):
+	@command -v $(CARGO) >/dev/null || { echo "$@ is not built; run 'make' first, as a user who has cargo" >&2; exit 1; }
+	$(MAKE) build
+
+# Under sudo, or without cargo, this installs what `make` built.
+install: $(if $(SUDO_USER),,$(if $(shell command -v $(CARGO)),build)) $(binaries) ## Install (DESTDIR, PREFIX, PAMDIR, UNITDIR)
+	$(need_pamdir)
+	$(call each,put_program,$(programs))
+	$(call each,put_data,$(data))
+	$(call each,put_with_prefix,$(naming_programs))
+	$(call each,put_unless_there,$(settings))
+	test -d "$(DESTDIR)/etc/rbac/policy.d" || install -d -m 755 "$(DESTDIR)/etc/rbac/policy.d"
+	$(if $(live),systemctl daemon-reload && systemctl try-reload-or-restart dbus.service)
+	$(if $(live),systemctl try-restart rbacd.service)
+
+uninstall: ## End all roles and remove everything but the policy
+	$(need_pamdir)
+	$(if $(DESTDIR),,scripts/retire $(PREFIX)/sbin/rbacd)
+	$(if $(live),rm -f /etc/systemd/system/*.wants/rbacd.service /etc/systemd/system/dbus-org.rbacd.Rbac1.service)
+	$(call each,remove,$(programs) $(data) $(naming_programs))
+	if cmp -s etc/pam.d/rbacd "$(DESTDIR)/etc/pam.d/rbacd"; then rm "$(DESTDIR)/etc/pam.d/rbacd"; fi
+	if test -d "$(DESTDIR)$(share)/rbac"; then rmdir --ignore-fail-on-non-empty "$(DESTDIR)$(share)/rbac"; fi
+	$(if $(live),systemctl --quiet unmask --runtime rbacd.service && systemctl try-reload-or-restart dbus.service)
+
+deb: packages build ## Build target/deb/rbac_*.deb and check it with lintian
+	scripts/need-packages debhelper lintian
+	rm -rf target/deb && mkdir -p target/deb
+	DEB_RULES_REQUIRES_ROOT=no debian/rules binary DEB_DIR=target/deb
+	debian/rules clean
+	lintian --fail-on error,warning $(if $(sudo),,--allow-root) target/deb/*.deb
+
+packages:
+	scripts/need-packages build-essential libpam0g-dev
+
+image: ## Build the test host's image, unless it is cached
+	$(sudo) tests/host/host build
+
+stage: packages build ## Install into target/stage, which test hosts boot with
+	rm -rf target/stage
+	$(MAKE) --silent install DESTDIR="$(CURDIR)/target/stage" PREFIX=/usr --old-file=build
+
+test: unit-test deb host-test ## Run every test
+
+unit-test: packages ## Run the unit and property tests
+	$(CARGO) test --workspace --exclude rbac-tests
+
+host-test: image stage ## Run the host tests; T=word picks some by name
+	$(cargo_as_root) test -p rbac-tests --test host -- --test-threads $(HOSTS) $(T)
+
+lint: packages ## Check formatting, clippy and the shell scripts
+	scripts/need-packages shellcheck
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up \
+		tests/story/close-books debian/*.postinst debian/*.prerm debian/*.postrm
+
+demo: image stage ## Play a day in the accounts office on a throwaway host
+	$(cargo_as_root) run --quiet -p rbac-tests --bin demo
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 12
