@@ -5,6 +5,8 @@
 #[cfg(feature = "bus")]
 pub mod bus;
 #[cfg(feature = "policy")]
+pub mod engine;
+#[cfg(feature = "policy")]
 pub mod permission;
 #[cfg(feature = "policy")]
 pub mod policy;

@@ -14,6 +14,8 @@ pub use capability::Capability;
 pub use command::Command;
 pub use pattern::{ANY_FURTHER, argument_matches, arguments_match, literal_pattern};
 
+pub(crate) use pattern::only_match;
+
 use crate::spelling::{Invalid, check_name};
 
 /// Something that a role grants.

@@ -18,7 +18,7 @@ pub fn literal_pattern(argument: &str) -> String {
 }
 
 /// The one argument that `pattern` matches, if it has no wildcard.
-pub(super) fn only_match(pattern: &str) -> Option<String> {
+pub(crate) fn only_match(pattern: &str) -> Option<String> {
     let exact = pattern != ANY_FURTHER && split_at_wildcard(pattern).is_none();
     exact.then(|| unescape_dots(pattern).replace("\\*", "*"))
 }

@@ -161,7 +161,11 @@ impl Policy {
 
     /// The `[group]` entry of exactly this name.
     pub fn group(&self, name: &str) -> Option<&Assignee> {
-        self.document.groups.get(*self.groups.get(name)?)
+        self.document.groups.get(self.group_number(name)?)
+    }
+
+    pub(crate) fn group_number(&self, name: &str) -> Option<usize> {
+        self.groups.get(name).copied()
     }
 
     fn users_like<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Assignee> + use<'a> {

@@ -1,0 +1,349 @@
+//! Why a role cannot be, or stay, active. Each refusal names the rule, where it is written and the
+//! way out, on one line that is safe for a terminal.
+
+use std::fmt;
+use std::time::Duration;
+
+use jiff::civil::DateTime;
+
+use super::{Deadline, SessionId, Uid};
+use crate::policy::{Location, format_duration, listed};
+use crate::spelling::shell_word;
+use crate::text::printable;
+
+/// A role or set, and where the rule of it that matters is written. Displays as `name, file:line`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cited {
+    pub name: String,
+    pub at: Location,
+}
+
+impl Cited {
+    pub(super) fn new(name: &str, at: &Location) -> Self {
+        Self {
+            name: name.to_owned(),
+            at: at.clone(),
+        }
+    }
+}
+
+impl fmt::Display for Cited {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, {}", self.name, self.at.file_and_line())
+    }
+}
+
+/// Why an assigned role is not authorized. `by` is the role itself or a junior.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Suspension {
+    StaticClash { set: Cited, roles: String },
+    Requires { by: Cited, required: String },
+    MaxMembers { by: Cited, limit: u32 },
+}
+
+impl Suspension {
+    /// A short token for the log.
+    pub fn rule(&self) -> String {
+        match self {
+            Self::StaticClash { set, .. } => format!("separation:{}", set.name),
+            Self::Requires { by, .. } => format!("requires:{}", by.name),
+            Self::MaxMembers { by, .. } => format!("max_members:{}", by.name),
+        }
+    }
+}
+
+impl fmt::Display for Suspension {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&printable(&match self {
+            Self::StaticClash { set, roles } => {
+                format!("one person may not have {roles} (separation {set}); ask an administrator to take one away")
+            }
+            Self::Requires { by, required } => {
+                format!("it needs authorization for {required} (requires of {by}); ask an administrator for that role")
+            }
+            Self::MaxMembers { by, limit } => format!(
+                "all places are taken (max_members {limit} of {by}); ask an administrator to assign it by name or raise the limit"
+            ),
+        }))
+    }
+}
+
+/// An activation of the same user that takes a place in a dynamic set.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Blocker {
+    /// The role of the set, which is `active_role` or its junior.
+    pub member: String,
+    pub active_role: String,
+    pub session: SessionId,
+    pub label: String,
+    pub ending: bool,
+}
+
+impl Blocker {
+    fn describe(&self) -> String {
+        let Self {
+            member,
+            active_role,
+            session,
+            label,
+            ending,
+        } = self;
+        let state = if *ending { "still ending" } else { "active" };
+        let through = if member == active_role {
+            String::new()
+        } else {
+            format!(" through {active_role}")
+        };
+        let on = if label.is_empty() { "" } else { " on " };
+        format!("{member}, {state}{through} in your session {session}{on}{label}")
+    }
+}
+
+/// `role` is the one asked for, and `by` the one whose rule stands in the way: itself or a junior.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    NoSession,
+    /// The engine was given no identity for the session's user.
+    UnknownUser {
+        uid: Uid,
+    },
+    UnknownRole {
+        role: String,
+        suggestion: Option<String>,
+    },
+    RoleRemoved {
+        role: String,
+    },
+    NotAuthorized {
+        role: String,
+        user: String,
+    },
+    AssignmentEnded {
+        role: String,
+        assignment: Cited,
+        ended: DateTime,
+    },
+    Suspended {
+        role: String,
+        why: Suspension,
+    },
+    WrongHost {
+        role: String,
+        by: Cited,
+        host: String,
+        hosts: String,
+    },
+    OutsideHours {
+        role: String,
+        by: Cited,
+        hours: String,
+        now: String,
+    },
+    TooLong {
+        role: String,
+        by: Cited,
+        wanted: Duration,
+        limit: Duration,
+    },
+    Expired {
+        role: String,
+        deadline: Deadline,
+    },
+    StillEnding {
+        role: String,
+    },
+    /// `through` lists the juniors of `role` that are in the set.
+    Separation {
+        role: String,
+        set: Cited,
+        at_most: u32,
+        through: Box<[String]>,
+        blockers: Vec<Blocker>,
+    },
+    MaxActive {
+        role: String,
+        by: Cited,
+        limit: u32,
+        holders: String,
+    },
+    MaxActiveRoles {
+        role: String,
+        limit: u32,
+        at: Location,
+        active: Vec<String>,
+    },
+    NoEntry {
+        user: String,
+        service: String,
+    },
+}
+
+impl Refusal {
+    /// A short token for the log, such as `separation:own-books`.
+    pub fn rule(&self) -> String {
+        match self {
+            Self::NoSession => "no-session".to_owned(),
+            Self::UnknownUser { .. } => "unknown-user".to_owned(),
+            Self::UnknownRole { .. } => "unknown-role".to_owned(),
+            Self::RoleRemoved { .. } => "role-removed".to_owned(),
+            Self::NotAuthorized { .. } => "not-authorized".to_owned(),
+            Self::AssignmentEnded { assignment, .. } => format!("until:{}", assignment.name),
+            Self::Suspended { why, .. } => why.rule(),
+            Self::WrongHost { by, .. } => format!("hosts:{}", by.name),
+            Self::OutsideHours { by, .. } => format!("hours:{}", by.name),
+            Self::TooLong { by, .. } => format!("max_duration:{}", by.name),
+            Self::Expired { deadline, .. } => deadline.cause.rule(),
+            Self::StillEnding { .. } => "still-ending".to_owned(),
+            Self::Separation { set, .. } => format!("separation:{}", set.name),
+            Self::MaxActive { by, .. } => format!("max_active:{}", by.name),
+            Self::MaxActiveRoles { .. } => "max_active_roles".to_owned(),
+            Self::NoEntry { service, .. } => format!("service:{service}"),
+        }
+    }
+
+    fn sentence(&self) -> String {
+        match self {
+            Self::NoSession => "this process is in no RBAC session; log in again".to_owned(),
+            Self::UnknownUser { uid } => {
+                format!("uid {uid} could not be looked up; try again when the directory answers")
+            }
+            Self::UnknownRole {
+                role,
+                suggestion: Some(near),
+            } => format!("there is no role {role}; did you mean {near}?"),
+            Self::UnknownRole {
+                role,
+                suggestion: None,
+            } => format!("there is no role {role}; `rbacctl status` lists yours"),
+            Self::RoleRemoved { role } => {
+                format!("{role} was removed from the policy; `rbacctl status` lists your roles")
+            }
+            Self::NotAuthorized { role, user } => format!(
+                "{user} is not authorized for {role}; an administrator can change that with `rbacctl assign {} {}`",
+                shell_word(user),
+                shell_word(role)
+            ),
+            Self::AssignmentEnded {
+                role,
+                assignment,
+                ended,
+            } => format!(
+                "your authorization for {role} ended on {} (assignment of {assignment}); ask an administrator to extend it",
+                ended.strftime("%Y-%m-%d at %H:%M")
+            ),
+            Self::Suspended { role, why } => format!("{role} is suspended: {why}"),
+            Self::WrongHost {
+                role,
+                by,
+                host,
+                hosts,
+            } => {
+                format!("{role} is not available on {host} (hosts of {by}); use it on {hosts}")
+            }
+            Self::OutsideHours {
+                role,
+                by,
+                hours,
+                now,
+            } => {
+                format!("{role} is not available on {now} (hours of {by}); use it during {hours}")
+            }
+            Self::TooLong {
+                role,
+                by,
+                wanted,
+                limit,
+            } => {
+                let (wanted, limit) = (format_duration(*wanted), format_duration(*limit));
+                format!(
+                    "{role} can be active for at most {limit}, not {wanted} (max_duration of {by}); ask with `--for {limit}`"
+                )
+            }
+            Self::Expired { role, deadline } => format!(
+                "the time for {role} is up ({}); start anew with `rbacctl assume-role {}`",
+                deadline.cause,
+                shell_word(role)
+            ),
+            Self::StillEnding { role } => format!(
+                "{role} is still ending in this session; try again when its processes are gone"
+            ),
+            Self::Separation {
+                role,
+                set,
+                at_most,
+                through,
+                blockers,
+            } => {
+                let through = if through.is_empty() {
+                    String::new()
+                } else {
+                    format!(", which contains {},", listed(through))
+                };
+                let limit = if *at_most == 1 {
+                    String::new()
+                } else {
+                    format!(", at most {at_most} at once")
+                };
+                let rivals = listed(blockers.iter().map(Blocker::describe));
+                format!(
+                    "{role}{through} conflicts with {rivals} (separation {set}{limit}); {}",
+                    make_room(blockers, *at_most)
+                )
+            }
+            Self::MaxActive {
+                role,
+                by,
+                limit,
+                holders,
+            } => {
+                format!(
+                    "{role} has no place left: it is held by {holders} (max_active {limit} of {by}); try again when it is dropped"
+                )
+            }
+            Self::MaxActiveRoles {
+                role,
+                limit,
+                at,
+                active,
+            } => format!(
+                "{role} would be one role too many beside {} (max_active_roles {limit}, {}); make room with `rbacctl drop-role {}`",
+                listed(active),
+                at.file_and_line(),
+                shell_word(active.first().map_or("ROLE", String::as_str))
+            ),
+            Self::NoEntry { user, service } => {
+                format!(
+                    "no role of {user} grants service:{service}; ask an administrator for one that does"
+                )
+            }
+        }
+    }
+}
+
+fn make_room(blockers: &[Blocker], at_most: u32) -> String {
+    let live = blockers.iter().filter(|blocker| !blocker.ending);
+    let mut commands: Vec<_> = live
+        .map(|blocker| {
+            format!(
+                "`rbacctl drop-role {} --session {}`",
+                shell_word(&blocker.active_role),
+                blocker.session
+            )
+        })
+        .collect();
+    commands.dedup();
+    match (commands.len(), at_most) {
+        (0, _) => "try again when its processes are gone".to_owned(),
+        (1, _) => format!("drop it with {}", listed(commands)),
+        (_, 1) => format!("drop them with {}", listed(commands)),
+        _ => format!("make room with one or more of {}", listed(commands)),
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&printable(&self.sentence()))
+    }
+}
+
+impl std::error::Error for Refusal {}
