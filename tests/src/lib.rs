@@ -1,1 +1,29 @@
-//! Drives real programs on a throwaway host.
+//! Drives real programs on a throwaway host. `docs/testing.md` shows how to write a test with it.
+//!
+//! Every call that waits has a deadline, and every failure is a panic that shows what was seen, so a test is a plain
+//! list of steps. A host that is dropped during a panic prints its journal.
+
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    reason = "a panic is how the harness fails a test"
+)]
+
+mod host;
+mod journal;
+mod login;
+mod output;
+mod process;
+pub mod story;
+mod terminal;
+mod text;
+mod wait;
+
+pub use host::{Host, repository};
+pub use login::{Auth, Login, password};
+pub use output::Output;
+pub use process::Process;
+pub use terminal::Terminal;
+pub use text::quote;
+pub use wait::{PATIENCE, eventually, eventually_within};

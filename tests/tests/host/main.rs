@@ -1,0 +1,5 @@
+//! Every host test, as modules of one program, so that there is one link step. Run them with `make host-test`.
+
+mod harness;
+mod install;
+mod story;
