@@ -104,12 +104,12 @@ stage: packages build ## Install into target/stage, which test hosts boot with
 	rm -rf target/stage
 	$(MAKE) --silent install DESTDIR="$(CURDIR)/target/stage" PREFIX=/usr --old-file=build
 
-test: unit-test deb host-test ## Run every test
+test: unit-test host-test ## Run every test
 
 unit-test: packages ## Run the unit and property tests
 	$(CARGO) test --workspace --exclude rbac-tests
 
-host-test: image stage ## Run the host tests; T=word picks some by name
+host-test: image stage $(if $(T),$(if $(findstring install,$(T))$(findstring package,$(T)),deb),deb) ## Run the host tests; T=word picks some by name
 	$(cargo_as_root) test -p rbac-tests --test host -- --test-threads $(HOSTS) $(T)
 
 lint: packages ## Check formatting, clippy and the shell scripts
