@@ -1,0 +1,148 @@
+//! The C library's user and group look-ups. All of this crate's unsafe code is here.
+//!
+//! nix has wrappers, but they give up on an entry above 1 MiB, which a large group is.
+
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, CString, OsString, c_char, c_int};
+use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStringExt;
+use std::{io, ptr};
+
+use crate::{Account, Failure};
+
+const FIRST_BUFFER: usize = 16 << 10;
+const LARGEST_BUFFER: usize = 256 << 20;
+/// The kernel's `NGROUPS_MAX`.
+const MOST_GROUPS: c_int = 65_536;
+
+/// Runs one of the `get*_r` functions with a buffer as large as it needs, and reads the entry
+/// while that buffer lives.
+fn look_up<Entry, T>(
+    what: impl Fn() -> String,
+    call: impl Fn(*mut Entry, *mut c_char, usize, *mut *mut Entry) -> c_int,
+    read: impl FnOnce(&Entry) -> T,
+) -> Result<Option<T>, Failure> {
+    let mut size = FIRST_BUFFER;
+    loop {
+        let mut buffer = Vec::<c_char>::with_capacity(size);
+        let mut entry = MaybeUninit::uninit();
+        let mut found = ptr::null_mut();
+        match call(entry.as_mut_ptr(), buffer.as_mut_ptr(), size, &mut found) {
+            // SAFETY: on success `found` is null or points to `entry`, which is then filled in.
+            0 => return Ok(unsafe { found.as_ref() }.map(read)),
+            libc::ERANGE if size < LARGEST_BUFFER => size *= 4,
+            libc::EINTR => {}
+            // glibc says "no such entry" with 0. Even ENOENT means that a source is unavailable.
+            errno => return Err(Failure::new(what(), io::Error::from_raw_os_error(errno))),
+        }
+    }
+}
+
+/// # Safety
+///
+/// `text` is null or a C string.
+unsafe fn bytes(text: *const c_char) -> Vec<u8> {
+    if text.is_null() {
+        return Vec::new();
+    }
+    // SAFETY: the caller's promise.
+    unsafe { CStr::from_ptr(text) }.to_bytes().to_vec()
+}
+
+fn read_account(entry: &libc::passwd) -> Account {
+    // SAFETY: the fields of an entry that the C library filled in are C strings or null.
+    let [name, home, shell] =
+        [entry.pw_name, entry.pw_dir, entry.pw_shell].map(|f| unsafe { bytes(f) });
+    Account {
+        uid: entry.pw_uid,
+        gid: entry.pw_gid,
+        name: String::from_utf8_lossy(&name).into_owned(),
+        home: OsString::from_vec(home).into(),
+        shell: OsString::from_vec(shell).into(),
+    }
+}
+
+/// The account that the host knows by `name`, in whatever spelling it accepts.
+pub fn account_named(name: &str) -> Result<Option<Account>, Failure> {
+    let Ok(key) = CString::new(name) else {
+        return Ok(None);
+    };
+    look_up(
+        || format!("user {name}"),
+        // SAFETY: `look_up` passes room for an entry, a buffer of `size` bytes and a result slot.
+        |entry, buffer, size, found| unsafe {
+            libc::getpwnam_r(key.as_ptr(), entry, buffer, size, found)
+        },
+        read_account,
+    )
+}
+
+pub fn account(uid: u32) -> Result<Option<Account>, Failure> {
+    look_up(
+        || format!("uid {uid}"),
+        // SAFETY: as in `account_named`.
+        |entry, buffer, size, found| unsafe { libc::getpwuid_r(uid, entry, buffer, size, found) },
+        read_account,
+    )
+}
+
+fn group<T>(name: &str, read: impl FnOnce(&libc::group) -> T) -> Result<Option<T>, Failure> {
+    let Ok(key) = CString::new(name) else {
+        return Ok(None);
+    };
+    look_up(
+        || format!("group {name}"),
+        // SAFETY: as in `account_named`.
+        |entry, buffer, size, found| unsafe {
+            libc::getgrnam_r(key.as_ptr(), entry, buffer, size, found)
+        },
+        read,
+    )
+}
+
+pub fn group_id(name: &str) -> Result<Option<u32>, Failure> {
+    group(name, |entry| entry.gr_gid)
+}
+
+/// The names that the group lists. Users whose primary group it is need not be among them.
+pub fn group_members(name: &str) -> Result<Option<Vec<String>>, Failure> {
+    group(name, |entry| {
+        let mut members = Vec::new();
+        let mut next = entry.gr_mem;
+        // SAFETY: `gr_mem` is null or an array of C strings that ends with a null pointer. NSS
+        // modules do not all align it.
+        unsafe {
+            while !next.is_null() && !next.read_unaligned().is_null() {
+                members.push(String::from_utf8_lossy(&bytes(next.read_unaligned())).into_owned());
+                next = next.add(1);
+            }
+        }
+        members
+    })
+}
+
+/// The account's groups, its primary one included, sorted. A source that is down is left out
+/// without a word: the C library has no way to say so.
+pub fn groups_of(account: &Account) -> Result<Vec<u32>, Failure> {
+    let failure = |cause: &str| Failure::new(format!("the groups of {}", account.name), cause);
+    let name = CString::new(account.name.as_str()).map_err(|_| failure("the name has a NUL"))?;
+    let mut count: c_int = 256;
+    loop {
+        let room = count;
+        let mut groups = vec![0; room.unsigned_abs() as usize];
+        // SAFETY: `groups` has room for `count` ids, and the call writes no more.
+        let result = unsafe {
+            libc::getgrouplist(name.as_ptr(), account.gid, groups.as_mut_ptr(), &mut count)
+        };
+        if result >= 0 {
+            groups.truncate(count.unsigned_abs() as usize);
+            groups.sort_unstable();
+            groups.dedup();
+            return Ok(groups);
+        }
+        if count <= room || count > MOST_GROUPS {
+            return Err(failure("there are more than the kernel allows"));
+        }
+    }
+}
