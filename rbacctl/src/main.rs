@@ -1,1 +1,50 @@
-fn main() {}
+//! The command line. It has no privilege of its own: it asks rbacd, or reads a policy file.
+
+#![forbid(unsafe_code)]
+
+mod approvals;
+mod assume;
+mod check;
+mod cli;
+mod conditions;
+mod daemon;
+mod ending;
+mod failure;
+mod job;
+mod output;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use cli::{Cli, Command, PolicyCommand};
+use failure::Outcome;
+use output::Format;
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let format = Format::new(cli.json);
+    let runs_command = cli.command.runs_command();
+    ExitCode::from(dispatch(cli.command, format).unwrap_or_else(|error| {
+        // A command's stdout is the command's alone.
+        failure::report(&error, if runs_command { Format::Text } else { format });
+        failure::exit_code(error.kind, runs_command)
+    }))
+}
+
+fn dispatch(command: Command, format: Format) -> Outcome {
+    match command {
+        Command::Status => status::status(format),
+        Command::AssumeRole(args) => assume::assume_role(&args, format),
+        Command::DropRole(args) => ending::drop_role(&args, format),
+        Command::Run(args) => assume::run(&args),
+        Command::Check(args) => check::check(&args, format),
+        Command::Requests => approvals::requests(format),
+        Command::Approve(args) => approvals::answer("Approve", &args, format),
+        Command::Deny(args) => approvals::answer("Deny", &args, format),
+        Command::Sessions => status::sessions(format),
+        Command::Revoke(args) => ending::revoke(&args, format),
+        Command::Policy(PolicyCommand::Reload) => ending::reload(format),
+    }
+}

@@ -10,6 +10,8 @@ pub struct Status {
     pub uid: u32,
     /// Absent for a caller in no session.
     pub session: Option<Session>,
+    /// Why there is none, and the way out.
+    pub no_session: Option<String>,
     pub authorized: Vec<String>,
     pub suspended: Vec<Suspended>,
     /// What is wrong with the daemon's footing: a policy it refused, a failing directory.
@@ -75,4 +77,19 @@ pub struct Request {
     /// Who must still approve, in words.
     pub needs: String,
     pub approved_by: Vec<String>,
+}
+
+/// What a drop, a revocation or a change of policy has ended.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Endings {
+    pub ended: Vec<Ended>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ended {
+    pub user: String,
+    pub session: u64,
+    pub role: String,
+    pub reason: String,
 }

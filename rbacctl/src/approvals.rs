@@ -1,0 +1,44 @@
+//! `requests`, `approve` and `deny`.
+
+use std::time::Duration;
+
+use rbac_common::bus::reports::Request;
+use rbac_common::policy::format_duration;
+use rbac_common::text::printable;
+use serde_json::json;
+
+use crate::daemon::{self, QUICK};
+use crate::failure::{Outcome, YES};
+use crate::output::{self, Format, local_time};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The request, as `rbacctl requests` lists it
+    id: u64,
+}
+
+pub fn requests(format: Format) -> Outcome {
+    let requests: Vec<Request> = daemon::report(QUICK, "Requests", &())?;
+    let row = |request: &Request| {
+        let duration = request.seconds.map(Duration::from_secs);
+        [
+            request.id.to_string(),
+            request.user.clone(),
+            request.role.clone(),
+            duration.map_or("-".to_owned(), format_duration),
+            request.needs.clone(),
+            local_time(&request.expires),
+            request.reason.clone(),
+        ]
+    };
+    let heading = ["ID", "USER", "ROLE", "FOR", "NEEDS", "EXPIRES", "REASON"];
+    format.show(&requests, |all| output::table(heading, all.iter().map(row)))?;
+    Ok(YES)
+}
+
+pub fn answer(method: &str, args: &Args, format: Format) -> Outcome {
+    let outcome: String = daemon::call(QUICK, method, &args.id)?;
+    let result = json!({ "id": args.id, "outcome": outcome });
+    format.show(&result, |_| format!("{}\n", printable(&outcome)))?;
+    Ok(YES)
+}

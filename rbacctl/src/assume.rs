@@ -1,0 +1,196 @@
+//! `assume-role` and `run`.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::time::Duration;
+
+use rbac_common::bus::{Client, Error, Kind, is_passed_on};
+use rbac_common::policy::parse_duration;
+use rbac_common::text::printable;
+use serde_json::json;
+use zbus::wire::OwnedFd;
+
+use crate::daemon::{self, SLOW};
+use crate::failure::{Outcome, YES};
+use crate::output::{self, Format, local_time};
+use crate::{conditions, job};
+
+#[derive(clap::Args)]
+pub struct AssumeArgs {
+    /// One of the roles that `rbacctl status` lists as authorized
+    role: String,
+    /// End the role after this long, such as 30m
+    #[arg(long = "for", value_name = "DURATION", value_parser = seconds)]
+    seconds: Option<u64>,
+    /// Why you need it, for approvers and the log
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+    /// Only activate the role, even on a terminal
+    #[arg(long, conflicts_with = "command")]
+    no_shell: bool,
+    /// Run this as yourself with the role's groups, then leave the role
+    #[arg(last = true, value_name = "CMD")]
+    pub command: Vec<OsString>,
+}
+
+#[derive(clap::Args)]
+pub struct RunArgs {
+    /// Where several rules list the command, use the one that runs it as this user
+    #[arg(long = "as", value_name = "USER")]
+    run_as: Option<String>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
+    command: Vec<OsString>,
+}
+
+fn seconds(text: &str) -> Result<u64, String> {
+    match parse_duration(text).map_err(|error| error.to_string())? {
+        short if short < Duration::from_secs(1) => Err("give at least 1s".to_owned()),
+        duration => Ok(duration.as_secs()),
+    }
+}
+
+pub fn assume_role(args: &AssumeArgs, format: Format) -> Outcome {
+    let role = args.role.as_str();
+    let seconds = args.seconds.unwrap_or(0);
+    let mut client = Client::connect(SLOW)?;
+    let reason = args.reason.as_deref().unwrap_or_default();
+    let has_groups = conditions::meet(&mut client, role, seconds, reason)?;
+
+    let on_terminal = io::stdin().is_terminal() && io::stdout().is_terminal();
+    let opens_shell = has_groups && on_terminal && !args.no_shell && format == Format::Text;
+    let is_shell = args.command.is_empty();
+    if is_shell && !opens_shell {
+        return activate(&mut client, role, seconds, has_groups, format);
+    }
+    let request = (
+        role,
+        seconds,
+        bytes(&args.command),
+        directory(),
+        environment(),
+    );
+    let (id, link, drops_role, until): (u32, OwnedFd, bool, String) =
+        client.call("Assume", &request)?;
+    drop(client);
+    if is_shell {
+        let leaving = if drops_role {
+            "leave it to drop the role"
+        } else {
+            "the role stays active after it"
+        };
+        let until = until_text(&until);
+        output::notice(&format!(
+            "{role} is active{until}; this new shell holds its groups; {leaving}"
+        ));
+    }
+    attend(id, link, drops_role)
+}
+
+fn activate(
+    client: &mut Client,
+    role: &str,
+    seconds: u64,
+    has_groups: bool,
+    format: Format,
+) -> Outcome {
+    let (was_active, until): (bool, String) = client.call("Activate", &(role, seconds))?;
+    let already = if was_active { "already " } else { "" };
+    let text = format!(
+        "{} is {already}active{}.\n",
+        printable(role),
+        until_text(&until)
+    );
+    let until = Some(until).filter(|until| !until.is_empty());
+    let result = json!({ "role": role, "was_active": was_active, "until": until });
+    format.show(&result, |_| text)?;
+    if has_groups && format == Format::Text {
+        let role = rbac_common::spelling::shell_word(role);
+        output::notice(&format!(
+            "a command gets its groups with `rbacctl assume-role {role} -- CMD`"
+        ));
+    }
+    Ok(YES)
+}
+
+fn until_text(until: &str) -> String {
+    if until.is_empty() {
+        String::new()
+    } else {
+        format!(" until {}", local_time(until))
+    }
+}
+
+pub fn run(args: &RunArgs) -> Outcome {
+    let mut command = args.command.clone();
+    if let Some(program) = command.first_mut() {
+        *program = locate(Path::new(program))?;
+    }
+    let run_as = args.run_as.as_deref().unwrap_or_default();
+    let request = (bytes(&command), run_as, directory(), environment());
+    let (id, link): (u32, OwnedFd) = daemon::call(SLOW, "Run", &request)?;
+    attend(id, link, false)
+}
+
+/// Spells out a path with the caller's own rights: the daemon looks at no path of ours, which
+/// would tell us about folders that we cannot read. A bare name is the daemon's to find.
+fn locate(program: &Path) -> Result<OsString, Error> {
+    let has_folder = program.as_os_str().as_bytes().contains(&b'/');
+    let (Some(folder), Some(name), true) = (program.parent(), program.file_name(), has_folder)
+    else {
+        return Ok(program.into());
+    };
+    if matches!(program.try_exists(), Ok(false)) {
+        return Err(Error::new(
+            Kind::NotFound,
+            format!("{}: no such program", program.display()),
+        ));
+    }
+    let is_plain = program.is_absolute() && !program.iter().any(|part| part == "..");
+    Ok(match folder.canonicalize() {
+        Ok(folder) if !is_plain => folder.join(name).into(),
+        _ => program.components().collect::<std::path::PathBuf>().into(),
+    })
+}
+
+/// Stays with the job until its command is over, and until the role is dropped if it goes too.
+fn attend(id: u32, link: OwnedFd, drops_role: bool) -> Outcome {
+    let exit = job::attend(std::os::fd::OwnedFd::from(link).into())?;
+    if exit.ended || (drops_role && !exit.hung_up) {
+        match daemon::call::<String>(SLOW, "AwaitJob", &id) {
+            // A terminal has been told why already.
+            Ok(reason) if exit.ended && !reason.is_empty() && !io::stderr().is_terminal() => {
+                output::notice(&reason);
+            }
+            Ok(_) => {}
+            Err(error) => output::notice(&format!(
+                "the role's place is freed once rbacd is back: {error}"
+            )),
+        }
+    }
+    Ok(exit.status)
+}
+
+fn bytes(words: &[OsString]) -> Vec<Vec<u8>> {
+    words.iter().map(|word| word.as_bytes().to_vec()).collect()
+}
+
+/// Empty if it has been deleted, which only a shell can start without.
+fn directory() -> Vec<u8> {
+    std::env::current_dir()
+        .unwrap_or_default()
+        .into_os_string()
+        .into_vec()
+}
+
+fn environment() -> Vec<String> {
+    let variable = |(name, value): (OsString, OsString)| {
+        Some(format!("{}={}", name.to_str()?, value.to_str()?))
+    };
+    std::env::vars_os()
+        .filter_map(variable)
+        .filter(|v| is_passed_on(v))
+        .collect()
+}

@@ -1,0 +1,41 @@
+//! `check`: one permission, yes or no.
+
+use serde_json::json;
+
+use crate::daemon::{self, QUICK};
+use crate::failure::{NO, Outcome, YES};
+use crate::output::{self, Format, Style, styled};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// group:NAME, command:PATH ARGS, service:NAME, or an action
+    permission: String,
+    /// Ask about this process's session, and not your own
+    #[arg(long)]
+    pid: Option<u32>,
+    /// Say no unless that process is this user's, in case its pid has been reused
+    #[arg(long, requires = "pid")]
+    user: Option<String>,
+}
+
+pub fn check(args: &Args, format: Format) -> Outcome {
+    let permission = &args.permission;
+    let (allowed, reason): (bool, String) = match args.pid {
+        None => daemon::call(QUICK, "Check", permission)?,
+        Some(pid) => {
+            let user = args.user.as_deref().unwrap_or_default();
+            daemon::call(QUICK, "CheckProcess", &(pid, user, permission))?
+        }
+    };
+    let answer = json!({ "permission": permission, "allowed": allowed, "reason": reason });
+    let (style, word) = if allowed {
+        (Style::Green, "yes")
+    } else {
+        (Style::Red, "no")
+    };
+    format.show(&answer, |_| styled(style, word) + "\n")?;
+    if !allowed && format == Format::Text {
+        output::notice(&reason);
+    }
+    Ok(if allowed { YES } else { NO })
+}

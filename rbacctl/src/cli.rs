@@ -1,0 +1,66 @@
+//! The commands. Each one's arguments are defined beside its code.
+
+use clap::{Parser, Subcommand};
+
+use crate::{approvals, assume, check, ending};
+
+const EXIT_CODES: &str = "\
+Exit codes: 0 yes, 1 refused or invalid policy, 2 usage, 3 fault.
+With a command to run: its own status, 128+N for signal N, 125 fault, 126 refused, 127 not found.";
+
+/// Use and administer roles
+#[derive(Parser)]
+#[command(name = "rbacctl", version, after_help = EXIT_CODES)]
+pub struct Cli {
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show your session, your active roles and the roles you may take
+    Status,
+    /// Activate a role; on a terminal, open a shell that holds its groups
+    AssumeRole(assume::AssumeArgs),
+    /// Deactivate a role, and end the processes that hold it
+    DropRole(ending::DropArgs),
+    /// Run a command that one of your effective roles lists
+    Run(assume::RunArgs),
+    /// Say whether a session has a permission
+    Check(check::Args),
+
+    /// List the activations that wait for approval: yours, and those you may answer
+    Requests,
+    /// Approve a waiting activation
+    Approve(approvals::Args),
+    /// Refuse a waiting activation
+    Deny(approvals::Args),
+
+    /// List sessions: your own, or as an admin everyone's
+    Sessions,
+    /// End a user's activations, and the processes that hold them
+    Revoke(ending::RevokeArgs),
+    /// Check, change and load the policy
+    #[command(subcommand)]
+    Policy(PolicyCommand),
+}
+
+#[derive(Subcommand)]
+pub enum PolicyCommand {
+    /// Load /etc/rbac as a whole or not at all, and end what it no longer allows
+    Reload,
+}
+
+impl Command {
+    /// Whether the exit code is another program's, so that ours must keep out of its way.
+    pub fn runs_command(&self) -> bool {
+        match self {
+            Self::Run(_) => true,
+            Self::AssumeRole(args) => !args.command.is_empty(),
+            _ => false,
+        }
+    }
+}

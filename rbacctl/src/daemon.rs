@@ -1,0 +1,33 @@
+//! Calling rbacd.
+
+use std::time::Duration;
+
+use rbac_common::bus::{Client, Error};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zbus::wire::{DynamicType, Type};
+
+use crate::failure::cannot;
+
+/// For what the daemon knows already.
+pub const QUICK: Duration = Duration::from_secs(5);
+/// For what may wait on a slow directory, or on processes that resist ending.
+pub const SLOW: Duration = Duration::from_secs(120);
+
+pub fn call<R: DeserializeOwned + Type>(
+    patience: Duration,
+    method: &str,
+    arguments: &(impl Serialize + DynamicType),
+) -> Result<R, Error> {
+    Client::connect(patience)?.call(method, arguments)
+}
+
+/// Calls a method that answers in JSON.
+pub fn report<R: DeserializeOwned>(
+    patience: Duration,
+    method: &str,
+    arguments: &(impl Serialize + DynamicType),
+) -> Result<R, Error> {
+    let json: String = call(patience, method, arguments)?;
+    serde_json::from_str(&json).map_err(cannot("read the daemon's answer"))
+}

@@ -1,0 +1,76 @@
+//! `drop-role`, `revoke` and `policy reload`. Each returns once what it ended is gone.
+
+use rbac_common::bus::Error;
+use rbac_common::bus::reports::{Ended, Endings};
+use rbac_common::text::printable;
+
+use crate::daemon::{self, SLOW};
+use crate::failure::{Outcome, YES};
+use crate::output::{self, Format};
+
+#[derive(clap::Args)]
+pub struct DropArgs {
+    /// The active role
+    role: String,
+    /// Drop it in another of your sessions
+    #[arg(long, value_name = "ID", value_parser = clap::value_parser!(u64).range(1..))]
+    session: Option<u64>,
+}
+
+#[derive(clap::Args)]
+pub struct RevokeArgs {
+    /// Whose activations to end
+    user: String,
+    /// Only this role, and active roles that contain it
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    role: Option<String>,
+}
+
+pub fn drop_role(args: &DropArgs, format: Format) -> Outcome {
+    let endings = daemon::report(SLOW, "Drop", &(&args.role, args.session.unwrap_or(0)))?;
+    show(&endings, "", format)?;
+    Ok(YES)
+}
+
+pub fn revoke(args: &RevokeArgs, format: Format) -> Outcome {
+    let role = args.role.as_deref().unwrap_or_default();
+    let endings: Endings = daemon::report(SLOW, "Revoke", &(&args.user, role))?;
+    let nothing = if endings.ended.is_empty() {
+        "Nothing to end.\n"
+    } else {
+        ""
+    };
+    show(&endings, nothing, format)?;
+    Ok(YES)
+}
+
+pub fn reload(format: Format) -> Outcome {
+    show(
+        &daemon::report(SLOW, "Reload", &())?,
+        "Policy reloaded.\n",
+        format,
+    )?;
+    Ok(YES)
+}
+
+/// Prints `headline`, then what a change has ended.
+pub fn show(endings: &Endings, headline: &str, format: Format) -> Result<(), Error> {
+    let line = |ended: &Ended| {
+        let Ended {
+            role,
+            user,
+            session,
+            reason,
+            ..
+        } = ended;
+        let line = format!("Ended {role} in {user}'s session {session}: {reason}");
+        printable(&line).into_owned() + "\n"
+    };
+    let lines = |endings: &Endings| endings.ended.iter().map(line).collect::<String>();
+    format.show(endings, |endings| headline.to_owned() + &lines(endings))?;
+    endings
+        .warnings
+        .iter()
+        .for_each(|warning| output::notice(warning));
+    Ok(())
+}
