@@ -53,11 +53,11 @@ endef
 each = $(foreach file,$2,$(call $1,$(call from,$(file)),$(call to,$(file)))$(newline))
 put_program = install -D -m 755 $1 $2
 put_data = install -D -m 644 $1 $2
-put_with_prefix = sed -E 's,/usr/(s?bin/rbac),$(PREFIX)/\1,g' $1 | install -D -m 644 /dev/stdin $2
+put_with_prefix = $(put_data) && sed -E -i 's,/usr/(s?bin/rbac),$(PREFIX)/\1,g' $2
 put_unless_there = test -e $2 || test -L $2 || install -D -m 644 $1 $2
 remove = rm -f $2
 
-.PHONY: build install uninstall deb packages image stage test unit-test host-test lint demo help
+.PHONY: build install uninstall deb unchecked-deb packages image stage test unit-test host-test lint demo help
 .NOTPARALLEL:
 
 build: ## Compile the release build
@@ -87,12 +87,15 @@ uninstall: ## End all roles and remove everything but the policy
 	if test -d "$(DESTDIR)$(share)/rbac"; then rmdir --ignore-fail-on-non-empty "$(DESTDIR)$(share)/rbac"; fi
 	$(if $(live),systemctl --quiet unmask --runtime rbacd.service && systemctl try-reload-or-restart dbus.service)
 
-deb: packages build ## Build target/deb/rbac_*.deb and check it with lintian
-	scripts/need-packages debhelper lintian
-	rm -rf target/deb && mkdir -p target/deb
-	DEB_RULES_REQUIRES_ROOT=no debian/rules binary DEB_DIR=target/deb
-	debian/rules clean
+deb: unchecked-deb ## Build target/deb/rbac_*.deb and check it with lintian
+	scripts/need-packages lintian
 	lintian --fail-on error,warning $(if $(sudo),,--allow-root) target/deb/*.deb
+
+unchecked-deb: packages build
+	scripts/need-packages debhelper
+	rm -rf target/deb && mkdir -p target/deb
+	export DEB_RULES_REQUIRES_ROOT=no DH_QUIET=1 MAKEFLAGS=--silent && \
+		debian/rules clean && debian/rules binary DEB_DIR=target/deb && debian/rules clean
 
 packages:
 	scripts/need-packages build-essential libpam0g-dev
@@ -104,12 +107,12 @@ stage: packages build ## Install into target/stage, which test hosts boot with
 	rm -rf target/stage
 	$(MAKE) --silent install DESTDIR="$(CURDIR)/target/stage" PREFIX=/usr --old-file=build
 
-test: unit-test host-test ## Run every test
+test: unit-test host-test deb ## Run every test
 
 unit-test: packages ## Run the unit and property tests
 	$(CARGO) test --workspace --exclude rbac-tests
 
-host-test: image stage $(if $(T),$(if $(findstring install,$(T))$(findstring package,$(T)),deb),deb) ## Run the host tests; T=word picks some by name
+host-test: image stage unchecked-deb ## Run the host tests; T=word picks some by name
 	$(cargo_as_root) test -p rbac-tests --test host -- --test-threads $(HOSTS) $(T)
 
 lint: packages ## Check formatting, clippy and the shell scripts

@@ -1,6 +1,7 @@
 //! The harness itself, on hosts without the product: other tests are only as good as these.
 
 use std::io::Read;
+use std::os::unix::process::CommandExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -76,9 +77,12 @@ fn each_login_has_its_own_audit_session_and_root_commands_have_none() {
 fn host_started_from_a_login_does_not_inherit_it() {
     let name = format!("login-{}", std::process::id());
     let script = r#"printf 1234 >/proc/self/loginuid
-        trap '"$0" down "$1"' EXIT
-        "$0" up "$1"
-        "$0" run "$1" cat /proc/{1,self}/loginuid"#;
+        coproc setsid --wait "$0" hold "$1"
+        read -r _ <&"${COPROC[0]}"
+        "$0" run "$1" cat /proc/{1,self}/loginuid
+        input=${COPROC[1]}
+        exec {input}>&-
+        wait"#;
     let output = Command::new("bash")
         .args(["-ec", script])
         .arg(repository("tests/host/host"))
@@ -254,7 +258,7 @@ fn killed_owner_leaves_nothing_behind() {
         .args(["hold", &name])
         .stdin(owner.stdout.take().unwrap())
         .stdout(Stdio::piped());
-    let mut holder = holder.spawn().unwrap();
+    let mut holder = holder.process_group(0).spawn().unwrap();
     holder
         .stdout
         .take()
