@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "policy")]
+pub mod answers;
 #[cfg(feature = "bus")]
 pub mod bus;
 #[cfg(feature = "policy")]

@@ -58,6 +58,21 @@ pub fn log_value(text: &str) -> Cow<'_, str> {
     Cow::Owned(out)
 }
 
+/// `text` as one CSV field. An apostrophe keeps a spreadsheet from running it as a formula.
+pub fn csv_field(text: &str) -> Cow<'_, str> {
+    let mut field = Cow::Borrowed(text);
+    if text
+        .trim_start_matches('\'')
+        .starts_with(['=', '+', '-', '@'])
+    {
+        field.to_mut().insert(0, '\'');
+    }
+    if field.contains([',', ';', '\t', '"', '\r', '\n']) {
+        field = format!("\"{}\"", field.replace('"', "\"\"")).into();
+    }
+    field
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

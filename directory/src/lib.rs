@@ -6,6 +6,7 @@
 //!
 //! Every call here may block for as long as the directory likes. None holds a lock meanwhile.
 
+mod census;
 mod host;
 mod local;
 mod nss;
@@ -21,9 +22,10 @@ use rbac_common::policy::Policy;
 use rbac_common::text::printable;
 use serde::{Deserialize, Serialize};
 
+pub use census::{Census, STRANGER, census};
 pub use host::this_host;
 use local::{Local, Stamp};
-pub use nss::{account, account_named, group_id, group_members, groups_of};
+pub use nss::{account, account_named, accounts, group_id, group_members, groups_of};
 
 /// How long a name's id is remembered. A person's memberships never are.
 const MEMORY: Duration = Duration::from_secs(5);

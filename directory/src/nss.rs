@@ -7,6 +7,7 @@
 use std::ffi::{CStr, CString, OsString, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStringExt;
+use std::sync::{Mutex, PoisonError};
 use std::{io, ptr};
 
 use crate::{Account, Failure};
@@ -85,6 +86,29 @@ pub fn account(uid: u32) -> Result<Option<Account>, Failure> {
         |entry, buffer, size, found| unsafe { libc::getpwuid_r(uid, entry, buffer, size, found) },
         read_account,
     )
+}
+
+/// The accounts that the host will list. A directory server often lists none of its own.
+pub fn accounts() -> Result<Vec<Account>, Failure> {
+    static CURSOR: Mutex<()> = Mutex::new(());
+    let _cursor = CURSOR.lock().unwrap_or_else(PoisonError::into_inner);
+    // SAFETY: it takes nothing, and the process's one cursor is ours while we hold the lock.
+    unsafe { libc::setpwent() };
+    let next = || {
+        // SAFETY: as in `account_named`.
+        let call = |entry, buffer, size, found| match unsafe {
+            libc::getpwent_r(entry, buffer, size, found)
+        } {
+            // The end of the list, with `found` null.
+            libc::ENOENT => 0,
+            result => result,
+        };
+        look_up(|| "all users".to_owned(), call, read_account).transpose()
+    };
+    let accounts = std::iter::from_fn(next).collect();
+    // SAFETY: as for `setpwent`.
+    unsafe { libc::endpwent() };
+    accounts
 }
 
 fn group<T>(name: &str, read: impl FnOnce(&libc::group) -> T) -> Result<Option<T>, Failure> {

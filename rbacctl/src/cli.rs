@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{approvals, assume, check, ending};
+use crate::{approvals, assume, check, ending, graph, lint, review, why};
 
 const EXIT_CODES: &str = "\
 Exit codes: 0 yes, 1 refused or invalid policy, 2 usage, 3 fault.
@@ -31,6 +31,10 @@ pub enum Command {
     Run(assume::RunArgs),
     /// Say whether a session has a permission
     Check(check::Args),
+    /// Explain how a session has a permission, or what it would take
+    Why(why::Args),
+    /// Show who has which roles and permissions
+    Review(review::Args),
 
     /// List the activations that wait for approval: yours, and those you may answer
     Requests,
@@ -43,6 +47,8 @@ pub enum Command {
     Sessions,
     /// End a user's activations, and the processes that hold them
     Revoke(ending::RevokeArgs),
+    /// Check the daemon, the bus, PAM, file modes and the kernel, and say how to mend them
+    Doctor,
     /// Check, change and load the policy
     #[command(subcommand)]
     Policy(PolicyCommand),
@@ -50,6 +56,10 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum PolicyCommand {
+    /// Report a policy's errors, and what is probably not meant
+    Lint(lint::Args),
+    /// Draw the hierarchy and the separation sets
+    Graph(graph::Args),
     /// Load /etc/rbac as a whole or not at all, and end what it no longer allows
     Reload,
 }

@@ -8,11 +8,17 @@ mod check;
 mod cli;
 mod conditions;
 mod daemon;
+mod doctor;
 mod ending;
 mod failure;
+mod graph;
 mod job;
+mod lint;
+mod offline;
 mod output;
+mod review;
 mod status;
+mod why;
 
 use std::process::ExitCode;
 
@@ -40,6 +46,11 @@ fn dispatch(command: Command, format: Format) -> Outcome {
         Command::DropRole(args) => ending::drop_role(&args, format),
         Command::Run(args) => assume::run(&args),
         Command::Check(args) => check::check(&args, format),
+        Command::Why(args) => why::why(&args, format),
+        Command::Review(args) => review::review(&args, format),
+        Command::Doctor => doctor::doctor(format),
+        Command::Policy(PolicyCommand::Lint(args)) => lint::lint(&args, format),
+        Command::Policy(PolicyCommand::Graph(args)) => graph::graph(&args, format),
         Command::Requests => approvals::requests(format),
         Command::Approve(args) => approvals::answer("Approve", &args, format),
         Command::Deny(args) => approvals::answer("Deny", &args, format),

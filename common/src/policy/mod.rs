@@ -35,7 +35,7 @@ pub use hours::{Hours, closing_time};
 pub use sources::{MAX_FILES, MAX_POLICY_BYTES, Skipped, SourceFile, Sources};
 pub use syntax::MAX_NESTING;
 pub use time::{Until, format_duration, later, parse_duration, parse_until};
-pub use trust::Trust;
+pub use trust::{Trust, weak_link};
 
 pub(crate) use hierarchy::Graph;
 

@@ -55,7 +55,39 @@ impl Sources {
 
     /// Reads one file, or a folder's `policy.toml` and then its `policy.d/*.toml` in name order.
     pub fn read(path: impl AsRef<Path>, trust: Trust) -> Result<Self, Diagnostics> {
-        let path = path.as_ref();
+        Self::read_with(path.as_ref(), trust, None)
+    }
+
+    /// Reads `folder` as if `candidate` were installed there as `name`: its `policy.toml`, or any
+    /// other name in `policy.d`. The file that it would replace is not read.
+    pub fn read_as_if(
+        folder: &Path,
+        trust: Trust,
+        name: &str,
+        candidate: &Path,
+    ) -> Result<Self, Diagnostics> {
+        let below = if name == "policy.toml" {
+            ""
+        } else {
+            "policy.d"
+        };
+        let place = folder.join(below).join(name);
+        if let Some(reason) = reason_to_skip(&place) {
+            let message = format!("it would not be loaded, because {reason}");
+            return Err(Diagnostics::about_file(
+                &place.to_string_lossy(),
+                message,
+                "choose another name",
+            ));
+        }
+        Self::read_with(folder, trust, Some((&place, candidate)))
+    }
+
+    fn read_with(
+        path: &Path,
+        trust: Trust,
+        stand_in: Option<(&Path, &Path)>,
+    ) -> Result<Self, Diagnostics> {
         let mut sources = Self::default();
         let mut paths = vec![path.to_owned()];
         if path.is_dir() {
@@ -68,11 +100,23 @@ impl Sources {
                 paths.insert(0, main);
             }
         }
+        if let Some((place, _)) =
+            stand_in.filter(|(place, _)| !paths.iter().any(|path| path == place))
+        {
+            paths.push(place.to_owned());
+            paths.sort_by_key(|file| (file.parent() != Some(path), file.as_os_str().to_owned()));
+        }
         let mut room = MAX_POLICY_BYTES;
         let mut errors = Diagnostics::default();
         for (order, path) in paths.iter().enumerate() {
             let name = path.to_string_lossy().into_owned();
-            let text = read_whole(path, trust, &mut room).and_then(|bytes| {
+            let bytes = match stand_in {
+                Some((place, candidate)) if place == path => {
+                    read_whole(candidate, Trust::Any, &mut room)
+                }
+                _ => read_whole(path, trust, &mut room),
+            };
+            let text = bytes.and_then(|bytes| {
                 if bytes.is_empty() && order == 0 && trust == Trust::RootOnly {
                     let message = "the file is empty, as after an interrupted save";
                     let help = "restore it; a policy that grants nothing is written `version = 1`";

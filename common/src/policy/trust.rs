@@ -86,3 +86,9 @@ pub(super) fn check_route(path: &Path) -> Result<(), Diagnostics> {
     }
     Ok(())
 }
+
+/// The first file, folder or link on the way to `path` that is not known to be root's alone.
+pub fn weak_link(path: &Path) -> Option<PathBuf> {
+    let fault = check_route(path).err()?.errors.into_iter().next()?;
+    Some(PathBuf::from(&*fault.at.file))
+}

@@ -1,0 +1,104 @@
+//! Permissions that amount to a root shell. Programs are known by name, so this catches the usual
+//! slips and proves nothing about the rest.
+
+use super::Warning;
+use crate::permission::{ANY_FURTHER, Command, only_match};
+use crate::policy::Policy;
+
+const RULE: &str = "root-shell";
+
+/// Run whatever they are told, unless a script or program is fixed.
+const INTERPRETERS: &str = "sh ash bash busybox csh dash fish ksh mksh tcsh zsh pwsh awk gawk mawk expect irb lua luajit node \
+    nodejs perl php python ruby tclsh env nice nohup setsid stdbuf strace sudo doas pkexec run systemd-run unshare xargs";
+/// Offer a shell, or any file, from within.
+const INTERACTIVE: &str = "ed editor emacs ex joe mc mcedit micro nano nvim pico sensible-editor vi view vim vimdiff vigr vipw \
+    visudo less man more most pager ftp gdb screen script sqlite tmux su sulogin";
+/// Run a program or write any file, given the right options.
+const STEERABLE: &str = "apt apt-get at chgrp chmod chown chroot cp crontab curl dd dnf docker dpkg find flock git insmod install \
+    ip ln make modprobe mount mv nmap npm nsenter openssl passwd pacman pip podman rpm rsync runuser scp sed setcap setfacl \
+    setpriv ssh systemctl tar tcpdump tee timeout useradd usermod watch wget yum zip";
+const CAPABILITIES: &str = "cap_chown cap_dac_override cap_dac_read_search cap_fowner cap_mknod cap_setfcap cap_setgid \
+    cap_setuid cap_sys_admin cap_sys_boot cap_sys_module cap_sys_ptrace cap_sys_rawio";
+const GROUPS: &str = "admin disk docker incus-admin kmem libvirt lxd root shadow sudo wheel";
+
+fn among(words: &str, word: &str) -> bool {
+    words.split(' ').any(|known| known == word)
+}
+
+/// How the caller gets `command` to do anything that they like.
+fn escape(command: &Command) -> Option<&'static str> {
+    let file = command.path.rsplit('/').next()?;
+    // As in `python3.11` and `vim.basic`.
+    let name = file.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
+    let name = if name.starts_with("vim.") {
+        "vim"
+    } else {
+        name
+    };
+    let operand = command
+        .args
+        .iter()
+        .find(|pattern| !pattern.starts_with('-'));
+    let is_open = command.args.last().is_some_and(|last| last == ANY_FURTHER)
+        || operand.is_some_and(|first| first == "*");
+    if command.path == Command::ANY_PROGRAM {
+        Some("it stands for any program")
+    } else if among(INTERPRETERS, name) && operand.and_then(|first| only_match(first)).is_none() {
+        Some("it runs whatever the caller gives it")
+    } else if among(INTERACTIVE, name) {
+        Some("it can start a shell or open any file")
+    } else if among(STEERABLE, name) && is_open {
+        Some("with free arguments it can run a program or change any file")
+    } else {
+        None
+    }
+}
+
+pub(super) fn root_shells(policy: &Policy, mut is_root: impl FnMut(&str) -> bool) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    for role in &policy.document().roles {
+        for group in role
+            .groups
+            .iter()
+            .filter(|group| among(GROUPS, &group.value))
+        {
+            let message = format!(
+                "role {} gives group {}, whose members can usually become root",
+                role.name, group.value
+            );
+            warnings.push(Warning::new(
+                RULE,
+                &group.at,
+                message,
+                "grant the commands that the job needs instead",
+            ));
+        }
+        for rule in &role.commands {
+            let command = &rule.value;
+            let capability = command
+                .capabilities
+                .iter()
+                .find(|one| among(CAPABILITIES, one.name()));
+            let escape =
+                escape(command).filter(|_| command.run_as.as_deref().is_some_and(&mut is_root));
+            let (how, help) = match (escape, capability) {
+                (Some(escape), _) => (
+                    format!("as root, and {escape}"),
+                    "name one program and fix its arguments, or wrap the task in a script",
+                ),
+                (None, Some(capability)) => (
+                    format!("with {capability}, which is enough to become root"),
+                    "use a narrower capability, or make sure that the program cannot be steered",
+                ),
+                (None, None) => continue,
+            };
+            warnings.push(Warning::new(
+                RULE,
+                &rule.at,
+                format!("role {} runs {} {how}", role.name, command.path),
+                help,
+            ));
+        }
+    }
+    warnings
+}

@@ -1,0 +1,135 @@
+//! Roles and containments that the policy could do without.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Warning, sweep};
+use crate::answers::describe::{conditions, powers};
+use crate::policy::Policy;
+
+pub(super) fn unused(policy: &Policy) -> Vec<Warning> {
+    let document = policy.document();
+    let assigned = document
+        .users
+        .iter()
+        .chain(&document.groups)
+        .flat_map(|entry| policy.numbers(&entry.roles));
+    let used: FxHashSet<_> = policy.contains.closure(assigned).into_iter().collect();
+    let unused = document
+        .roles
+        .iter()
+        .enumerate()
+        .filter(|(number, _)| !used.contains(number));
+    unused
+        .map(|(_, role)| {
+            let message = format!("no user or group is authorized for role {}", role.name);
+            Warning::new("unused-role", &role.at, message, "assign it, or remove it")
+        })
+        .collect()
+}
+
+/// Roles are alike if they amount to the same permissions on the same conditions. One that is
+/// named by a separation, `requires` or `approval` means something by its name, and has no like.
+pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
+    let document = policy.document();
+    let mut bearers = FxHashMap::<String, Vec<usize>>::default();
+    let mut granting = Vec::new();
+    let mut named: FxHashSet<_> = document
+        .separations
+        .iter()
+        .flat_map(|set| policy.numbers(&set.roles))
+        .collect();
+    for (number, role) in document.roles.iter().enumerate() {
+        let mut traits: Vec<_> = role
+            .permissions()
+            .map(|(held, at)| (held.to_string(), at))
+            .chain(powers(role))
+            .collect();
+        granting.extend(traits.first().map(|_| number));
+        traits.extend(conditions(role));
+        for (text, _) in traits {
+            bearers.entry(text).or_default().push(number);
+        }
+        named.extend(policy.numbers(&role.requires));
+        named.extend(
+            role.approval
+                .iter()
+                .flat_map(|approval| policy.numbers(&approval.value.by)),
+        );
+    }
+    let marks: Vec<_> = bearers
+        .into_values()
+        .chain(named.into_iter().map(|role| vec![role]))
+        .collect();
+
+    // All start in one class, which each batch of marks splits further.
+    let mut classes = vec![0; document.roles.len()];
+    let mut count = 0_usize;
+    sweep::inherit(policy, &marks, |_, bits| {
+        let mut split = FxHashMap::default();
+        for (class, bits) in classes.iter_mut().zip(bits).filter(|(_, bits)| **bits != 0) {
+            *class = *split.entry((*class, *bits)).or_insert_with(|| {
+                count += 1;
+                count
+            });
+        }
+    });
+
+    let granting: FxHashSet<_> = policy.contained_by.closure(granting).into_iter().collect();
+    let mut firsts = FxHashMap::default();
+    let mut warnings = Vec::new();
+    for (number, (role, class)) in document.roles.iter().zip(classes).enumerate() {
+        let first = *firsts.entry(class).or_insert(role);
+        if first.name != role.name && granting.contains(&number) {
+            let message = format!(
+                "role {} gives just what {} gives ({})",
+                role.name,
+                first.name,
+                first.at.file_and_line()
+            );
+            warnings.push(Warning::new(
+                "duplicate-role",
+                &role.at,
+                message,
+                "keep one of them, unless they are meant to grow apart",
+            ));
+        }
+    }
+    warnings
+}
+
+pub(super) fn redundant(policy: &Policy) -> Vec<Warning> {
+    let (mut written, mut questions) = (Vec::new(), Vec::new());
+    for (number, role) in policy
+        .document()
+        .roles
+        .iter()
+        .enumerate()
+        .filter(|(_, role)| role.contains.len() > 1)
+    {
+        written.extend(role.contains.iter().map(|junior| (role, junior)));
+        questions.extend(
+            policy
+                .numbers(&role.contains)
+                .map(|junior| (junior, policy.contains.from(number))),
+        );
+    }
+    let answers = written
+        .into_iter()
+        .zip(sweep::containers(policy, &questions));
+    answers
+        .filter_map(|((role, junior), other)| {
+            let message = format!(
+                "role {} already contains {} through {}",
+                role.name,
+                junior.value,
+                policy.role_at(other?)?.name
+            );
+            Some(Warning::new(
+                "redundant-containment",
+                &junior.at,
+                message,
+                "remove it from this list",
+            ))
+        })
+        .collect()
+}

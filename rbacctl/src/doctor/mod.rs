@@ -1,0 +1,100 @@
+//! `doctor`: is this host set up so that roles work? It only reads, and needs no root.
+
+mod installation;
+mod kernel;
+mod nsswitch;
+mod pam;
+mod stack;
+
+use rbac_common::text::printable;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::failure::{NO, Outcome, YES};
+use crate::output::{Format, Style, styled};
+
+#[derive(Debug, PartialEq, Eq, Serialize)]
+struct Finding {
+    /// Otherwise it is a note: something to know, with which a host can be in order.
+    problem: bool,
+    message: String,
+    fix: String,
+}
+
+fn problem(message: impl Into<String>, fix: impl Into<String>) -> Finding {
+    Finding {
+        problem: true,
+        message: message.into(),
+        fix: fix.into(),
+    }
+}
+
+fn note(message: impl Into<String>, fix: impl Into<String>) -> Finding {
+    Finding {
+        problem: false,
+        ..problem(message, fix)
+    }
+}
+
+/// A file's text, in whatever encoding its comments are.
+fn read(path: &str) -> Option<String> {
+    Some(String::from_utf8_lossy(&std::fs::read(path).ok()?).into_owned())
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    findings: Vec<Finding>,
+}
+
+pub fn doctor(format: Format) -> Outcome {
+    let checks = [
+        ("daemon", installation::daemon()),
+        ("bus", installation::bus()),
+        ("policy", installation::policy()),
+        ("files", installation::files()),
+        (
+            "pam",
+            pam::check(&stack::read_installed, &stack::installed_services()),
+        ),
+        (
+            "nsswitch",
+            nsswitch::check(&read("/etc/nsswitch.conf").unwrap_or_default()),
+        ),
+        ("kernel", kernel::check(&read)),
+    ]
+    .map(|(name, findings)| Check { name, findings });
+    let problems = checks
+        .iter()
+        .flat_map(|check| &check.findings)
+        .filter(|finding| finding.problem)
+        .count();
+    let summary = match problems {
+        0 => "No problems.\n".to_owned(),
+        1 => "1 problem.\n".to_owned(),
+        _ => format!("{problems} problems.\n"),
+    };
+    format.show(&json!({ "problems": problems, "checks": checks }), |_| {
+        checks.iter().map(describe).collect::<String>() + &summary
+    })?;
+    Ok(if problems == 0 { YES } else { NO })
+}
+
+fn describe(Check { name, findings }: &Check) -> String {
+    if findings.is_empty() {
+        return format!("{} {name}\n", styled(Style::Green, "ok     "));
+    }
+    let lines = |finding: &Finding| {
+        let level = if finding.problem {
+            styled(Style::Red, "problem")
+        } else {
+            styled(Style::Bold, "note   ")
+        };
+        format!(
+            "{level} {name}: {}\n        fix: {}\n",
+            printable(&finding.message),
+            printable(&finding.fix)
+        )
+    };
+    findings.iter().map(lines).collect()
+}

@@ -1,0 +1,266 @@
+//! Whether each login program reaches pam_rbac, at the right moment, and obeys its refusals.
+
+use std::collections::BTreeSet;
+
+use super::stack::{self, Files, Line};
+use super::{Finding, note, problem};
+
+const MODULE: &str = "pam_rbac.so";
+/// The ways in that start an audit session of their own.
+const LOGINS: [&str; 7] = [
+    "sshd",
+    "login",
+    "cron",
+    "crond",
+    "gdm-password",
+    "lightdm",
+    "sddm",
+];
+/// A host may do without roles in these.
+const SWITCHES: [&str; 4] = ["su", "su-l", "sudo", "sudo-i"];
+const USER_MANAGER: &str = "systemd-user";
+
+pub fn check(files: Files, services: &BTreeSet<String>) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for service in services.iter().map(String::as_str) {
+        let kinds: &[&str] = match service {
+            _ if LOGINS.contains(&service) || SWITCHES.contains(&service) => {
+                &["auth", "session", "account"]
+            }
+            USER_MANAGER => &["session", "account"],
+            _ => &["account"],
+        };
+        let mut absent = Vec::new();
+        for &kind in kinds {
+            let found = match stack::load(files, service, kind) {
+                Ok(lines) => {
+                    if kind != "account" && !lines.iter().any(|line| line.module == MODULE) {
+                        absent.push(kind);
+                    }
+                    examine(service, kind, &lines)
+                }
+                // Any other service's broken file is not about roles.
+                Err(finding) => Vec::from_iter((kinds.len() > 1).then_some(finding)),
+            };
+            for finding in found {
+                if !findings.contains(&finding) {
+                    findings.push(finding);
+                }
+            }
+        }
+        findings.extend(missing(service, &absent));
+    }
+    if !services.contains("rbacd") {
+        let message =
+            "/etc/pam.d/rbacd is missing, so re-authentication falls back to the service `other`";
+        findings.push(note(message, "restore it from the package"));
+    }
+    findings
+}
+
+fn missing(service: &str, kinds: &[&str]) -> Option<Finding> {
+    let harm = match kinds {
+        [] => return None,
+        ["auth"] => "its logins may not get their roles' groups",
+        _ => "it opens no session for roles",
+    };
+    let message = format!(
+        "{service} has no {} line for pam_rbac, so {harm}",
+        kinds.join(" or ")
+    );
+    let lines: Vec<_> = kinds
+        .iter()
+        .map(|kind| format!("`{kind} optional {MODULE}`"))
+        .collect();
+    let fix = format!(
+        "run `pam-auth-update --enable rbac`, or add {} to /etc/pam.d/{service}",
+        lines.join(" and ")
+    );
+    Some(if LOGINS.contains(&service) {
+        problem(message, fix)
+    } else {
+        note(message, fix)
+    })
+}
+
+fn examine(service: &str, kind: &str, lines: &[Line]) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for (place, ours) in lines
+        .iter()
+        .enumerate()
+        .filter(|(_, line)| line.module == MODULE)
+    {
+        let before = lines.get(..place).unwrap_or_default();
+        findings.extend((0..place).filter_map(|from| skip(kind, lines.get(from..=place)?)));
+        if kind == "session"
+            && LOGINS.contains(&service)
+            && !before.iter().any(|line| line.module == "pam_loginuid.so")
+        {
+            findings.push(problem(
+                format!("{service} does not run pam_loginuid before pam_rbac ({}), so its logins cannot be told apart", ours.at),
+                format!("put `session required pam_loginuid.so` before the other session lines of /etc/pam.d/{service}"),
+            ));
+        }
+        // A jump on refusal is how one guards a later line, so only `ignore` loses it for certain.
+        if kind == "account"
+            && ["perm_denied", "authinfo_unavail"]
+                .iter()
+                .any(|result| ours.action(result) == "ignore")
+        {
+            findings.push(problem(
+                format!(
+                    "{}: `{}` discards the refusals of pam_rbac",
+                    ours.at, ours.control
+                ),
+                "write `required` instead",
+            ));
+        }
+        // One line is enough to open a session, but each account line may ask for another role.
+        if kind != "account" {
+            break;
+        }
+    }
+    findings
+}
+
+/// Whether the first of `span` can let a user through without its last, which is ours.
+fn skip(kind: &str, span: &[Line]) -> Option<Finding> {
+    let (earlier, ours) = (span.first()?, span.last()?);
+    let (_, substacks) = earlier.position.split_last()?;
+    // A line acts only within its own substack, and jumps over a whole substack as one line.
+    if !ours.position.starts_with(substacks) {
+        return None;
+    }
+    let steps = span
+        .iter()
+        .skip(1)
+        .filter_map(|line| line.position.get(substacks.len()));
+    let distance = steps.collect::<BTreeSet<_>>().len();
+    let skips = |result| {
+        earlier.action(result) == "done"
+            || earlier
+                .action(result)
+                .parse()
+                .is_ok_and(|jump: usize| jump >= distance)
+    };
+    let when = if skips("success") {
+        "when it succeeds"
+    } else if kind == "account" && skips("new_authtok_reqd") {
+        "for a user whose password has expired"
+    } else {
+        return None;
+    };
+    let message = format!(
+        "{}: `{} {}` skips pam_rbac ({}) {when}",
+        earlier.at, earlier.control, earlier.module, ours.at
+    );
+    let fix = format!("put the {kind} line for pam_rbac before it");
+    Some(match earlier.module.as_str() {
+        "pam_rootok.so" if kind == "account" => return None,
+        "pam_rootok.so" => note(
+            format!("{message}, so a user whom root switches to gets no role's groups"),
+            format!("if they should, {fix}"),
+        ),
+        // These are written in order to exempt someone.
+        "pam_succeed_if.so" | MODULE => note(message, format!("unless that is meant, {fix}")),
+        _ => problem(message, fix),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GOOD: &str = "auth optional pam_rbac.so\nsession required pam_loginuid.so\nsession optional pam_rbac.so\n";
+
+    /// The problems of an sshd whose file is `first` and then a good stack. It may include `inner`.
+    fn problems(first: &str, inner: &str) -> Vec<String> {
+        let files = |name: &str| {
+            let text = match name {
+                "sshd" => format!("{first}\n@include good"),
+                "good" => GOOD.to_owned(),
+                "inner" => inner.to_owned(),
+                _ => return None,
+            };
+            Some((name.to_owned(), text))
+        };
+        let findings = check(&files, &["sshd".to_owned()].into());
+        findings
+            .into_iter()
+            .filter(|finding| finding.problem)
+            .map(|finding| finding.message)
+            .collect()
+    }
+
+    #[test]
+    fn done_leaves_an_include_but_not_a_substack() {
+        let inner = "# comment\nAuth SUFFICIENT \\\n /lib/security/pam_unix.so";
+        assert_eq!(
+            problems("auth include inner", inner),
+            ["inner:2: `sufficient pam_unix.so` skips pam_rbac (good:1) when it succeeds"]
+        );
+        assert_eq!(problems("auth substack inner", inner), [""; 0]);
+        assert_eq!(
+            problems("-session [ success = done default=ignore ] pam_x.so", "").len(),
+            1
+        );
+    }
+
+    #[test]
+    fn a_jump_counts_a_substack_as_one_line() {
+        let inner = "auth required a.so\nauth required b.so";
+        let jump = |lines, how| {
+            problems(
+                &format!("auth [success={lines} default=ignore] x.so\nauth {how} inner"),
+                inner,
+            )
+            .len()
+        };
+        assert_eq!(
+            [
+                jump(1, "substack"),
+                jump(2, "substack"),
+                jump(2, "include"),
+                jump(3, "include")
+            ],
+            [0, 1, 0, 1]
+        );
+    }
+
+    #[test]
+    fn an_account_line_must_be_reached_and_obeyed() {
+        for control in ["optional", "sufficient", "[success=ok default=ignore]"] {
+            assert_eq!(
+                problems(&format!("account {control} pam_rbac.so"), ""),
+                [format!(
+                    "sshd:1: `{control}` discards the refusals of pam_rbac"
+                )]
+            );
+        }
+        assert_eq!(problems("account required pam_rbac.so", ""), [""; 0]);
+        let debian = "account [success=1 new_authtok_reqd=done default=ignore] pam_unix.so\naccount requisite pam_deny.so";
+        let found = problems("@include inner\naccount required pam_rbac.so", debian);
+        assert!(
+            matches!(&found[..], [one] if one.ends_with("for a user whose password has expired")),
+            "{found:?}"
+        );
+    }
+
+    #[test]
+    fn order_and_broken_includes_are_reported() {
+        assert_eq!(
+            problems("session optional pam_rbac.so", ""),
+            [
+                "sshd does not run pam_loginuid before pam_rbac (sshd:1), so its logins cannot be told apart"
+            ]
+        );
+        assert_eq!(
+            problems("@include gone", ""),
+            ["sshd:1: the PAM file gone cannot be read"]
+        );
+        assert_eq!(
+            problems("@include inner", "@include inner"),
+            ["inner:1: the includes go round in a circle"]
+        );
+    }
+}

@@ -1,0 +1,100 @@
+//! Reading a policy and finding a user without the daemon, on the daemon's own code.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rbac_common::bus::{Error, Kind};
+use rbac_common::engine::{Engine, Identity};
+use rbac_common::permission::Permission;
+use rbac_common::policy::{Diagnostics, Policy, Sources, Trust};
+use rbac_directory::{Directory, Failure, Placement, STRANGER, account, account_named, this_host};
+
+use crate::output;
+
+pub const INSTALLED: &str = "/etc/rbac";
+
+/// The installed policy is judged as the daemon judges it. Anything else is a draft.
+pub fn trust_for(path: &Path) -> Trust {
+    if path == Path::new(INSTALLED) {
+        Trust::RootOnly
+    } else {
+        Trust::Any
+    }
+}
+
+fn invalid(errors: Diagnostics) -> Error {
+    Error::new(Kind::InvalidPolicy, errors.to_string())
+}
+
+pub fn failed(failure: Failure) -> Error {
+    Error::fault(format!("{failure}; try again when the directory answers"))
+}
+
+/// An engine for this host, with no sessions.
+pub fn engine_of(sources: &Sources) -> Result<Engine, Error> {
+    Ok(Engine::new(
+        Arc::new(Policy::compile(sources).map_err(invalid)?),
+        this_host(),
+    ))
+}
+
+pub fn engine_at(path: &Path) -> Result<Engine, Error> {
+    engine_of(&Sources::read(path, Trust::Any).map_err(invalid)?)
+}
+
+pub fn permission(text: &str) -> Result<Permission, Error> {
+    text.parse()
+        .map_err(|error| Error::new(Kind::Usage, format!("{error}")))
+}
+
+pub fn own_uid() -> u32 {
+    rustix::process::getuid().as_raw()
+}
+
+pub fn own_name() -> Result<String, Error> {
+    let nameless = || {
+        Error::new(
+            Kind::Usage,
+            format!("uid {} has no name; give a user's name", own_uid()),
+        )
+    };
+    Ok(account(own_uid())
+        .map_err(failed)?
+        .ok_or_else(nameless)?
+        .name)
+}
+
+/// The entries that are about `user`, who is also taken to be in `groups`. One whom this host does
+/// not know is answered for by the `[user]` entry of exactly that name.
+pub fn identity(policy: &Policy, user: &str, groups: &[String]) -> Result<Identity, Error> {
+    let mut identity = match account_named(user).map_err(failed)? {
+        Some(account) => {
+            Directory::default()
+                .person(policy, account.uid, user, None)
+                .map_err(failed)?
+                .placement
+                .identity
+        }
+        None => Identity {
+            user_entries: policy
+                .user(user)
+                .map(|entry| entry.name.clone())
+                .into_iter()
+                .collect(),
+            ..Placement::empty(STRANGER.0, user).identity
+        },
+    };
+    if identity.uid == STRANGER && groups.is_empty() && policy.group_entries().next().is_some() {
+        output::notice(&format!(
+            "this host does not know {user}, so no group's roles count; state groups with --group"
+        ));
+    }
+    for group in groups {
+        if policy.group(group).is_none() {
+            output::notice(&format!("the policy has no entry for group {group}"));
+        } else if !identity.group_entries.contains(group) {
+            identity.group_entries.push(group.clone());
+        }
+    }
+    Ok(identity)
+}
