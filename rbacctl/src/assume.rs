@@ -148,11 +148,9 @@ fn locate(program: &Path) -> Result<OsString, Error> {
             format!("{}: no such program", program.display()),
         ));
     }
-    let is_plain = program.is_absolute() && !program.iter().any(|part| part == "..");
-    Ok(match folder.canonicalize() {
-        Ok(folder) if !is_plain => folder.join(name).into(),
-        _ => program.components().collect::<std::path::PathBuf>().into(),
-    })
+    Ok(folder
+        .canonicalize()
+        .map_or(program.into(), |folder| folder.join(name).into()))
 }
 
 /// Stays with the job until its command is over, and until the role is dropped if it goes too.

@@ -210,6 +210,13 @@ impl Engine {
         self.users.entry(uid).or_default().sessions.insert(id)
     }
 
+    /// Changes how refusals describe a session.
+    pub fn set_label(&mut self, id: SessionId, label: impl Into<String>) {
+        if let Some(session) = self.sessions.get_mut(&id) {
+            session.label = label.into();
+        }
+    }
+
     /// Forgets a session, freeing every place that it still has, and its user if it was their last.
     pub fn close_session(&mut self, id: SessionId) {
         let Some(session) = self.sessions.remove(&id) else {

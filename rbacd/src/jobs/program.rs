@@ -1,0 +1,125 @@
+//! Finding a program, and making sure that it is the one the policy means. All of this blocks.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, Metadata};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::LazyLock;
+
+use rbac_common::bus::Kind;
+
+use crate::denial::Denial;
+
+pub const SAFE_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+/// As the kernel has it.
+const MOST_LINKS: usize = 40;
+
+/// Resolves a bare name on [`SAFE_PATH`]. A path stays as it is, unseen: looking at it as root would
+/// tell the caller about folders that they cannot read.
+pub fn find(name: &OsStr) -> Result<PathBuf, Denial> {
+    if name.as_bytes().contains(&b'/') {
+        return Ok(name.into());
+    }
+    let is_program = |path: &PathBuf| {
+        fs::metadata(path).is_ok_and(|file| file.is_file() && file.mode() & 0o111 != 0)
+    };
+    let found = SAFE_PATH
+        .split(':')
+        .map(|folder| Path::new(folder).join(name))
+        .find(is_program);
+    found.ok_or_else(|| {
+        let message = format!(
+            "{}: no such program in {SAFE_PATH}; give its path",
+            name.display()
+        );
+        Denial::new(Kind::NotFound, "not-found", message)
+    })
+}
+
+/// Whether a rule's path names `wanted`: the same name in the same folder. The name itself is not
+/// resolved, since a program may act on the name that it is called by.
+pub fn is_named_by(wanted: &Path, rule: &Path) -> bool {
+    let folder = || rule.parent()?.canonicalize().ok();
+    wanted == rule
+        || (wanted.file_name() == rule.file_name() && folder().as_deref() == wanted.parent())
+}
+
+/// The other spelling of a path where /bin and /usr/bin, or the two sbins, are one folder.
+pub fn twin(path: &str) -> Option<String> {
+    static MERGED: LazyLock<Vec<&str>> = LazyLock::new(|| {
+        let is_merged = |folder: &&str| {
+            fs::canonicalize(folder).ok() == fs::canonicalize(format!("/usr{folder}")).ok()
+        };
+        ["/bin/", "/sbin/"].into_iter().filter(is_merged).collect()
+    });
+    let short = path.strip_prefix("/usr").unwrap_or(path);
+    let other = if short == path {
+        format!("/usr{path}")
+    } else {
+        short.to_owned()
+    };
+    MERGED
+        .iter()
+        .any(|folder| short.starts_with(folder))
+        .then_some(other)
+}
+
+/// Says how `uid` could put another program at `path`, if they could: through the file, any folder
+/// above it, or any symbolic link on the way. `can_join` tells the groups that they can come by.
+pub fn how_replaceable(
+    path: &Path,
+    uid: u32,
+    can_join: &dyn Fn(u32) -> bool,
+) -> io::Result<Option<String>> {
+    let parts = |path: &Path| -> Vec<OsString> {
+        path.components()
+            .rev()
+            .map(|part| part.as_os_str().into())
+            .collect()
+    };
+    let (mut ahead, mut here, mut links) = (parts(path), PathBuf::new(), 0);
+    while let Some(part) = ahead.pop() {
+        if Path::new(&part).components().eq([Component::ParentDir]) {
+            here.pop();
+            continue;
+        }
+        here.push(part);
+        let entry = fs::symlink_metadata(&here)?;
+        if entry.is_symlink() {
+            links += 1;
+            if links > MOST_LINKS {
+                return Err(rustix::io::Errno::LOOP.into());
+            }
+            ahead.extend(parts(&fs::read_link(&here)?));
+            here.pop();
+        } else if let Some(how) = how_writable(&here, &entry, uid, can_join) {
+            return Ok(Some(format!("{} {how}", here.display())));
+        }
+    }
+    Ok(None)
+}
+
+fn how_writable(
+    path: &Path,
+    entry: &Metadata,
+    uid: u32,
+    can_join: &dyn Fn(u32) -> bool,
+) -> Option<&'static str> {
+    // With an access list, the group's bits are the most that any of its entries gives.
+    let has_list =
+        || rustix::fs::lgetxattr(path, "system.posix_acl_access", &mut [0_u8; 0]).is_ok();
+    let for_group = entry.mode() & 0o020 != 0;
+    if entry.uid() == uid {
+        Some("belongs to you")
+    } else if entry.mode() & 0o002 != 0 {
+        Some("is writable by everyone")
+    } else if for_group && can_join(entry.gid()) {
+        Some("is writable by a group that you have, or that one of your roles gives")
+    } else if for_group && has_list() {
+        Some("has an access list that allows writing")
+    } else {
+        None
+    }
+}

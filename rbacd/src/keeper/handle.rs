@@ -1,0 +1,93 @@
+//! The daemon's end of a keeper, up to the launch.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream as StdStream;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use rbac_common::bus::link::{SMALL, frame};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+
+use super::orders::{Claim, Claimed, Launch};
+use crate::offshoot::Offshoot;
+use crate::process::{Birth, facts};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A keeper with no job yet. It exits when this is dropped.
+pub struct Keeper {
+    pub offshoot: Offshoot,
+    pub birth: Birth,
+    pub orders: Orders,
+    /// The caller's end of the link to the keeper.
+    pub caller_link: OwnedFd,
+}
+
+pub struct Orders(UnixStream);
+
+impl Keeper {
+    fn start() -> io::Result<Self> {
+        let (orders, keepers_orders) = StdStream::pair()?;
+        let (caller_link, keepers_link) = StdStream::pair()?;
+        let stdout = OwnedFd::from(keepers_link).into();
+        let offshoot = Offshoot::start(&["--keeper"], keepers_orders.into(), stdout)?;
+        let pid = offshoot.process.pid;
+        let started = facts::stat(pid)?.started;
+        orders.set_nonblocking(true)?;
+        Ok(Self {
+            offshoot,
+            birth: Birth { pid, started },
+            orders: Orders(UnixStream::from_std(orders)?),
+            caller_link: caller_link.into(),
+        })
+    }
+}
+
+impl Orders {
+    pub async fn claim(&mut self, login_uid: u32) -> io::Result<Claimed> {
+        let exchange = async {
+            // A keeper that could not prepare has said why and gone.
+            let _ = self.0.write_all(&frame(&Claim { login_uid })?).await;
+            let length = self.0.read_u32_le().await?;
+            let mut body = vec![0; (length as usize).min(SMALL)];
+            self.0.read_exact(&mut body).await?;
+            serde_json::from_slice::<Result<Claimed, String>>(&body)?.map_err(io::Error::other)
+        };
+        tokio::time::timeout(PATIENCE, exchange).await?
+    }
+
+    pub async fn launch(mut self, launch: &Launch) -> io::Result<()> {
+        tokio::time::timeout(PATIENCE, self.0.write_all(&frame(launch)?)).await?
+    }
+}
+
+/// One keeper started ahead, so that a command does not wait for its exec.
+#[derive(Default)]
+pub struct Spare(Mutex<Option<Keeper>>);
+
+impl Spare {
+    pub fn take(&self) -> io::Result<Keeper> {
+        let spare = self.0.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let spare = spare.filter(|keeper| !keeper.offshoot.process.exits_within(Duration::ZERO));
+        spare.map_or_else(Keeper::start, Ok)
+    }
+
+    /// Once the command that took the last one has had the processor to itself.
+    pub fn refill_soon(&'static self) {
+        tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            tokio::task::spawn_blocking(|| self.refill());
+        });
+    }
+
+    /// If this fails, so will the next [`Spare::take`], which reports it.
+    pub fn refill(&self) {
+        let slot = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if slot().is_none() {
+            let keeper = Keeper::start().ok();
+            *slot() = keeper;
+        }
+    }
+}

@@ -1,0 +1,314 @@
+//! A keeper's life after the fork: relaying signals and statuses, and ending the job.
+//!
+//! Knowing that nothing is left takes no search in the usual case. Orphans become our children,
+//! so we see the last one exit. The one way out of that is to fork into someone else's pid
+//! namespace, and for a sealed job the kernel also says when the last process under its filter is
+//! gone. Only without that word do we sweep by audit session id.
+
+use std::collections::HashSet;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{SigSet, Signal as Blocked};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use rbac_common::bus::link::{FromKeeper, LARGE, Link, SMALL, ToKeeper};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::process::{
+    Pid, Signal, WaitOptions, WaitStatus, getpid, kill_process, kill_process_group, wait,
+};
+use rustix::termios::tcsetpgrp;
+
+use super::orders::{self, Claimed, Launch};
+use super::privilege::Report;
+use crate::process::{Process, facts, sweep};
+
+/// How long the cgroup's members get before we search for processes that have left it.
+const BEFORE_SEARCH: Duration = Duration::from_millis(10);
+/// What a terminal sends goes to the whole process group, as it would without us.
+const TO_GROUP: [Signal; 6] = [
+    Signal::HUP,
+    Signal::INT,
+    Signal::QUIT,
+    Signal::TSTP,
+    Signal::CONT,
+    Signal::WINCH,
+];
+const TO_COMMAND: [Signal; 4] = [Signal::TERM, Signal::USR1, Signal::USR2, Signal::ALARM];
+
+/// The signals that a keeper acts on. Its terminal can raise none of them.
+pub fn signals() -> io::Result<SignalFd> {
+    let set = SigSet::from_iter([Blocked::SIGCHLD, Blocked::SIGTERM, Blocked::SIGUSR1]);
+    Ok(SignalFd::with_flags(
+        &set,
+        SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK,
+    )?)
+}
+
+struct Ending {
+    /// When to ask the processes outside the cgroup to exit, unless we have.
+    search_at: Option<Instant>,
+    kill_at: Instant,
+    asked: HashSet<i32>,
+}
+
+pub struct Watch {
+    job: Claimed,
+    grace: Duration,
+    ends_with_command: bool,
+    /// Until we reap it, so that this pid and its process group's cannot have been reused.
+    command: Option<Pid>,
+    caller: Option<Link>,
+    terminal: Option<OwnedFd>,
+    reports: Option<Link>,
+    tracker: Option<OwnedFd>,
+    /// A process of the job that is not our descendant.
+    stray: Option<Process>,
+    ending: Option<Ending>,
+    ended_by_daemon: bool,
+    kill_pause: Duration,
+}
+
+impl Watch {
+    pub fn new(
+        job: Claimed,
+        launch: &Launch,
+        command: Pid,
+        caller: Link,
+        reports: Link,
+        terminal: Option<OwnedFd>,
+    ) -> Self {
+        Self {
+            job,
+            grace: launch.grace,
+            ends_with_command: launch.ends_with_command,
+            command: Some(command),
+            caller: Some(caller),
+            terminal,
+            reports: Some(reports),
+            tracker: None,
+            stray: None,
+            ending: None,
+            ended_by_daemon: false,
+            kill_pause: sweep::PAUSE,
+        }
+    }
+
+    pub fn run(mut self, signals: &SignalFd) -> io::Result<()> {
+        loop {
+            while let Some(signal) = signals.read_signal()? {
+                self.obey(Signal::from_named_raw(signal.ssi_signo.cast_signed()));
+            }
+            self.read_reports();
+            let mut timeout = None;
+            if !self.reap()? {
+                if self.nothing_is_left() {
+                    return Ok(());
+                }
+                timeout = self.stray.is_none().then_some(Duration::from_millis(50));
+            }
+            let timeout = timeout.into_iter().chain(self.press_on()).min();
+            self.sleep(signals, timeout)?;
+            if self.caller.as_ref().is_some_and(is_ready) {
+                self.hear_caller();
+            }
+        }
+    }
+
+    fn sleep(&self, signals: &SignalFd, timeout: Option<Duration>) -> io::Result<()> {
+        let watched = [
+            Some(signals.as_fd()),
+            self.caller.as_ref().map(AsFd::as_fd),
+            self.reports.as_ref().map(AsFd::as_fd),
+            self.stray.as_ref().map(AsFd::as_fd),
+        ];
+        let watched = watched.into_iter().flatten();
+        let mut watched: Vec<_> = watched
+            .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN))
+            .collect();
+        let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+        match poll(&mut watched, timeout.as_ref()) {
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn obey(&mut self, signal: Option<Signal>) {
+        if signal == Some(orders::END) || signal == Some(orders::KILL) {
+            self.ended_by_daemon = true;
+            self.begin_ending();
+        }
+        if let Some(ending) = self
+            .ending
+            .as_mut()
+            .filter(|_| signal == Some(orders::KILL))
+        {
+            ending.kill_at = Instant::now();
+        }
+    }
+
+    fn read_reports(&mut self) {
+        while let Some(reports) = self.reports.as_ref().filter(|link| is_ready(link)) {
+            match reports.receive_with(LARGE) {
+                Ok((Report::Sealed, mut fds)) => self.tracker = fds.pop(),
+                Ok((Report::Failed { status, message }, _)) => {
+                    self.tell(&FromKeeper::Failed { status, message });
+                    self.caller = None;
+                }
+                // exec closed it.
+                Err(_) => self.reports = None,
+            }
+        }
+    }
+
+    fn hear_caller(&mut self) {
+        let (Some(caller), Some(command)) = (&self.caller, self.command) else {
+            return;
+        };
+        // The command may have left its group or be exiting; then there is nobody to tell.
+        let _ = match caller.receive(SMALL) {
+            Ok(ToKeeper::Signal(number)) => match Signal::from_named_raw(number) {
+                Some(signal) if TO_GROUP.contains(&signal) => {
+                    // A hang-up is a logout, which nohup and tmux are meant to survive.
+                    self.ends_with_command &= signal != Signal::HUP;
+                    kill_process_group(command, signal)
+                }
+                Some(signal) if TO_COMMAND.contains(&signal) => kill_process(command, signal),
+                _ => Ok(()),
+            },
+            Ok(ToKeeper::Foreground) => {
+                let taken = self.terminal.as_ref().map(|tty| tcsetpgrp(tty, command));
+                kill_process_group(command, Signal::CONT).and(taken.unwrap_or(Ok(())))
+            }
+            Ok(ToKeeper::Start { .. }) | Err(_) => {
+                self.caller = None;
+                self.begin_ending();
+                Ok(())
+            }
+        };
+    }
+
+    /// A caller who has gone is noticed when we next listen.
+    fn tell(&self, message: &FromKeeper) {
+        let _ = self.caller.as_ref().map(|caller| caller.send(message));
+    }
+
+    /// Reaps what has exited, and says whether we have children left.
+    fn reap(&mut self) -> io::Result<bool> {
+        loop {
+            match wait(WaitOptions::NOHANG | WaitOptions::UNTRACED) {
+                Ok(Some((pid, status))) if Some(pid) == self.command => {
+                    self.command_changed(status)
+                }
+                Ok(Some(_)) | Err(Errno::INTR) => {}
+                Ok(None) => return Ok(true),
+                Err(Errno::CHILD) => return Ok(false),
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+    }
+
+    fn command_changed(&mut self, status: WaitStatus) {
+        if let Some(signal) = status.stopping_signal().and_then(Signal::from_named_raw) {
+            // Without a terminal, whoever sent SIGSTOP will send SIGCONT to the same process.
+            if signal != Signal::STOP || self.terminal.is_some() {
+                let wants_terminal = signal == Signal::TTIN || signal == Signal::TTOU;
+                self.tell(&FromKeeper::Stopped { wants_terminal });
+            }
+            return;
+        }
+        self.read_reports();
+        let status = status
+            .exit_status()
+            .or(status.terminating_signal().map(|n| 128 + n));
+        self.tell(&FromKeeper::Exited {
+            status: status.and_then(|n| u8::try_from(n).ok()).unwrap_or(125),
+            ended: self.ended_by_daemon,
+        });
+        (self.command, self.caller, self.terminal) = (None, None, None);
+        if self.ends_with_command {
+            self.begin_ending();
+        }
+    }
+
+    /// For [`sweep`]: whether a process is in our audit session, and is not us.
+    fn in_job(&self) -> impl Fn(i32) -> io::Result<Option<()>> + use<> {
+        let (audit, keeper) = (self.job.audit, getpid().as_raw_pid());
+        move |pid| Ok((pid != keeper && facts::audit_id(pid)? == Some(audit)).then_some(()))
+    }
+
+    /// Called once we have no children.
+    fn nothing_is_left(&mut self) -> bool {
+        let hung_up = |tracker: &OwnedFd| events(tracker).contains(PollFlags::HUP);
+        if self.tracker.as_ref().is_some_and(hung_up) {
+            return true;
+        }
+        if self
+            .stray
+            .as_ref()
+            .is_some_and(|stray| !stray.exits_within(Duration::ZERO))
+        {
+            return false;
+        }
+        if self.stray.take().is_some() {
+            std::thread::sleep(sweep::PAUSE);
+        }
+        let certain = sweep::sweep(self.in_job(), |process, ()| self.stray = Some(process));
+        certain && self.stray.is_none()
+    }
+
+    fn begin_ending(&mut self) {
+        if self.ending.is_some() {
+            return;
+        }
+        let members = self.job.cgroup.members();
+        for &pid in &members {
+            if let Ok(Some((process, ()))) = sweep::examine(pid, self.in_job()) {
+                process.ask_to_exit();
+            }
+        }
+        let now = Instant::now();
+        self.ending = Some(Ending {
+            search_at: Some(now + BEFORE_SEARCH),
+            kill_at: now.checked_add(self.grace).unwrap_or(now),
+            asked: members.into_iter().collect(),
+        });
+    }
+
+    /// Takes the step of the ending that is due, and says how long it is until the next.
+    fn press_on(&mut self) -> Option<Duration> {
+        let in_job = self.in_job();
+        let ending = self.ending.as_mut()?;
+        let now = Instant::now();
+        if now >= ending.kill_at {
+            self.job.cgroup.kill();
+            sweep::sweep(in_job, |process, ()| process.signal(Signal::KILL));
+            // One that SIGKILL does not end is waiting in the kernel: look less and less often.
+            self.kill_pause = (self.kill_pause * 5 / 4).min(Duration::from_secs(1));
+            return Some(self.kill_pause);
+        }
+        if ending.search_at.take_if(|at| now >= *at).is_some() {
+            // New members of the cgroup are left alone: they may be clearing up.
+            ending.asked.extend(self.job.cgroup.members());
+            sweep::sweep(in_job, |process, ()| {
+                if ending.asked.insert(process.pid) {
+                    process.ask_to_exit();
+                }
+            });
+        }
+        let next = ending.search_at.into_iter().chain([ending.kill_at]).min()?;
+        Some(next.saturating_duration_since(Instant::now()))
+    }
+}
+
+fn events(fd: &impl AsFd) -> PollFlags {
+    let mut watched = [PollFd::new(fd, PollFlags::IN)];
+    let polled = poll(&mut watched, Some(&Timespec::default()));
+    let [watched] = watched;
+    polled.map_or(PollFlags::empty(), |_| watched.revents())
+}
+
+fn is_ready(link: &Link) -> bool {
+    !events(link).is_empty()
+}

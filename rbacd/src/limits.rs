@@ -1,0 +1,92 @@
+//! What one user may ask of the daemon. Each limit is far above real use, and is charged to the
+//! caller's uid, so that passing it slows nobody else. Root has none.
+
+use std::time::Instant;
+
+pub const SESSIONS_PER_USER: usize = 4096;
+pub const JOBS_PER_USER: usize = 512;
+pub const REQUESTS_PER_USER: usize = 16;
+/// A command's arguments, each with its terminator.
+pub const COMMAND_BYTES: usize = 256 << 10;
+/// Any other text: a role, a permission, a reason.
+pub const TEXT_BYTES: usize = 4096;
+
+/// What a call takes from the user's allowance.
+#[derive(Clone, Copy)]
+pub enum Cost {
+    /// 5,000 a second, after a burst of 25,000.
+    Check = 1,
+    /// 200 a second, after a burst of 1,000. A refused check is logged, and so costs this too.
+    Call = 25,
+}
+
+const PER_SECOND: f64 = 5_000.0;
+const BURST: f64 = 25_000.0;
+
+/// One user's rate limit.
+pub struct Allowance {
+    left: f64,
+    at: Instant,
+    /// When we last logged that it ran out.
+    reported: Option<Instant>,
+}
+
+impl Allowance {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            left: BURST,
+            at: now,
+            reported: None,
+        }
+    }
+
+    fn left_at(&self, now: Instant) -> f64 {
+        (self.left + now.duration_since(self.at).as_secs_f64() * PER_SECOND).min(BURST)
+    }
+
+    /// Says whether any was left. The last call may overdraw it.
+    pub fn spend(&mut self, cost: Cost, now: Instant) -> bool {
+        (self.left, self.at) = (self.left_at(now), now);
+        let had_some = self.left > 0.0;
+        if had_some {
+            self.left -= f64::from(cost as u8);
+        }
+        had_some
+    }
+
+    /// A flood gets one log line every few seconds.
+    pub fn should_report(&mut self, now: Instant) -> bool {
+        let is_due = self
+            .reported
+            .is_none_or(|then| now.duration_since(then).as_secs() >= 5);
+        if is_due {
+            self.reported = Some(now);
+        }
+        is_due
+    }
+
+    /// Then forgetting it changes nothing.
+    pub fn is_full(&self, now: Instant) -> bool {
+        self.left_at(now) >= BURST
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Duration;
+
+    #[test]
+    fn the_burst_and_the_rate_are_as_stated() {
+        let start = Instant::now();
+        let mut allowance = Allowance::new(start);
+        let mut calls_at = |now| {
+            (0..5000)
+                .filter(|_| allowance.spend(Cost::Call, now))
+                .count()
+        };
+        assert_eq!(calls_at(start), 1000);
+        assert_eq!(calls_at(start + Duration::from_secs(1)), 200);
+        assert_eq!(calls_at(start + Duration::from_secs(3600)), 1000);
+    }
+}

@@ -1,0 +1,157 @@
+//! Other processes, as the kernel attests them.
+//!
+//! A pid is only a hint. Facts count once they were read while a pidfd was open on the process
+//! and the process was still there afterwards, and signals go through that pidfd. So a reused pid
+//! is neither believed nor signalled.
+
+pub mod cgroup;
+pub mod facts;
+pub mod sweep;
+pub mod terminal;
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use serde::{Deserialize, Serialize};
+
+/// The kernel's audit session id: inherited by every descendant, and never given out twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct AuditId(pub u32);
+
+/// Names one process across a restart of the daemon, which a pidfd cannot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Birth {
+    pub pid: i32,
+    /// Clock ticks since boot.
+    pub started: u64,
+}
+
+/// What the kernel said about one live process.
+#[derive(Clone, Copy, Debug)]
+pub struct Seen {
+    pub birth: Birth,
+    pub parent: i32,
+    pub audit: Option<AuditId>,
+    pub login_uid: Option<u32>,
+    pub terminal: Option<u64>,
+}
+
+/// A process that its pid's next owner cannot be mistaken for.
+#[derive(Clone, Debug)]
+pub struct Process {
+    pub pid: i32,
+    pidfd: Arc<OwnedFd>,
+}
+
+impl Process {
+    /// `None` if no process has this pid.
+    pub fn open(pid: i32) -> io::Result<Option<Self>> {
+        let Some(target) = Pid::from_raw(pid.max(0)) else {
+            return Ok(None);
+        };
+        match pidfd_open(target, PidfdFlags::empty()) {
+            Ok(pidfd) => Ok(Some(Self {
+                pid,
+                pidfd: pidfd.into(),
+            })),
+            // The last two are what a thread's id gives.
+            Err(Errno::SRCH | Errno::INVAL | Errno::NOENT) => Ok(None),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// `None` if the process has exited.
+    pub fn from_pidfd(pidfd: OwnedFd) -> io::Result<Option<Self>> {
+        let pid = facts::pid_of(pidfd.as_fd())?;
+        Ok(pid.map(|pid| Self {
+            pid,
+            pidfd: pidfd.into(),
+        }))
+    }
+
+    /// `None` if that process has exited.
+    pub fn reopen(birth: Birth) -> io::Result<Option<Self>> {
+        let Some(process) = Self::open(birth.pid)? else {
+            return Ok(None);
+        };
+        let stat = process.read(facts::stat)?;
+        Ok(stat.filter(|s| s.started == birth.started).map(|_| process))
+    }
+
+    /// Reads a fact by pid, and gives it only if it is certainly about this live process.
+    pub fn read<T>(&self, fact: impl FnOnce(i32) -> io::Result<T>) -> io::Result<Option<T>> {
+        let fact = fact(self.pid);
+        if self.exits_within(Duration::ZERO) {
+            return Ok(None);
+        }
+        fact.map(Some)
+    }
+
+    /// `None` if it has exited.
+    pub fn see(&self) -> io::Result<Option<Seen>> {
+        self.read(|pid| {
+            let stat = facts::stat(pid)?;
+            Ok(Seen {
+                birth: Birth {
+                    pid,
+                    started: stat.started,
+                },
+                parent: stat.parent,
+                audit: facts::audit_id(pid)?,
+                login_uid: facts::login_uid(pid)?,
+                terminal: stat.terminal,
+            })
+        })
+    }
+
+    /// Whether every thread has exited, after waiting up to `patience` for that.
+    pub fn exits_within(&self, patience: Duration) -> bool {
+        let patience = Timespec::try_from(patience).ok();
+        let mut watched = [PollFd::new(&self.pidfd, PollFlags::IN)];
+        rustix::io::retry_on_intr(|| poll(&mut watched, patience.as_ref())) == Ok(1)
+    }
+
+    /// Waits until the process has exited.
+    pub async fn exited(&self) {
+        if let Ok(watched) = crate::system::watch(self.pidfd.clone())
+            && watched.readable().await.is_ok()
+        {
+            return;
+        }
+        // The kernel would not take one more watch.
+        while !self.exits_within(Duration::ZERO) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    /// A process that is already gone needs no signal, and root may signal any other.
+    pub fn signal(&self, signal: Signal) {
+        let _ = pidfd_send_signal(&self.pidfd, signal);
+    }
+
+    /// Interactive shells ignore SIGTERM but obey SIGHUP, and a stopped process heeds neither.
+    pub fn ask_to_exit(&self) {
+        for signal in [Signal::TERM, Signal::HUP, Signal::CONT] {
+            self.signal(signal);
+        }
+    }
+}
+
+impl AsFd for Process {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.pidfd.as_fd()
+    }
+}
+
+/// Whether `error` says that the process is gone, rather than that we failed to look.
+pub fn is_gone(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::NOENT | Errno::SRCH)
+    )
+}

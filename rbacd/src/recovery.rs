@@ -1,0 +1,187 @@
+//! Starting where the last daemon stopped, and ending whatever should have ended meanwhile.
+
+use std::io;
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use rbac_common::engine::Engine;
+use rbac_common::policy::{Diagnostics, Sources, Trust};
+use rbac_directory::this_host;
+use rustix::process::{Signal, getpid};
+use tokio::sync::mpsc::unbounded_channel;
+
+use crate::audit::{self, Actor};
+use crate::chores;
+use crate::chores::supervisor::{Keeper, Marks, supervise};
+use crate::daemon::Daemon;
+use crate::keeper::orders;
+use crate::people::keep_fresh;
+use crate::policy::{FOLDER, InForce};
+use crate::process::cgroup::Cgroup;
+use crate::process::{Birth, Process, facts};
+use crate::state::records::Session;
+use crate::state::{Alarms, State};
+use crate::store::{self, LAST_GOOD_POLICY, RUNTIME, Store};
+
+/// For jobs that are ended with no policy at hand.
+const GRACE: Duration = Duration::from_secs(2);
+
+pub async fn start() -> io::Result<&'static Daemon> {
+    let store = Store::open(Path::new(RUNTIME))?;
+    let sessions = saved_sessions(&store)?;
+    end_unrecorded_jobs(&sessions);
+    let (last_good, on_disk) = policies();
+    // Sessions go back under the policy that they knew, so that a change is a reload like any other.
+    let known = last_good
+        .or_else(|| on_disk.clone().ok())
+        .unwrap_or_default();
+
+    let (alarms, bell) = Alarms::new()?;
+    let (chores, handed_on) = unbounded_channel();
+    let engine = Engine::new(known.policy.clone(), this_host());
+    let daemon: &'static Daemon = Box::leak(Box::new(Daemon {
+        state: Mutex::new(State::new(engine, store, alarms, chores)),
+        in_force: known.into(),
+        changed: Default::default(),
+        reloaded: Default::default(),
+        directory: Default::default(),
+        turns: Default::default(),
+        peers: Default::default(),
+        throttle: Default::default(),
+        spare: Default::default(),
+    }));
+    let count = sessions.len();
+    for session in sessions {
+        take_back(daemon, session)?;
+    }
+    audit::line("start", &Actor::root(), None, None)
+        .with("version", env!("CARGO_PKG_VERSION"))
+        .with("sessions", count)
+        .notice();
+
+    let mut in_force = daemon.in_force.lock().await;
+    if daemon
+        .take_up(&mut in_force, on_disk, &Actor::root())
+        .await
+        .is_err()
+    {
+        daemon.state().enforce(None, None, Timestamp::now());
+        daemon.refresh();
+    }
+    tokio::spawn(chores::run(daemon, handed_on));
+    tokio::spawn(chores::ring_alarms(daemon, crate::system::watch(bell)?));
+    tokio::spawn(keep_fresh(daemon));
+    daemon.spare.refill();
+    Ok(daemon)
+}
+
+/// The last good policy, and the one in /etc.
+fn policies() -> (Option<InForce>, Result<InForce, Diagnostics>) {
+    let unusable = |error: &dyn std::fmt::Display| {
+        audit::fault(format!("cannot use {LAST_GOOD_POLICY}: {error}"))
+    };
+    let saved = store::load::<Sources>(Path::new(LAST_GOOD_POLICY));
+    let saved = saved.inspect_err(|error| unusable(error)).ok().flatten();
+    let sources = Sources::read(FOLDER, Trust::RootOnly);
+    let saved = saved.filter(|saved| sources.as_ref().ok() != Some(saved));
+    let last_good = saved.and_then(|saved| {
+        InForce::compile(saved)
+            .inspect_err(|error| unusable(error))
+            .ok()
+    });
+    (last_good, sources.and_then(InForce::compile))
+}
+
+/// Oldest first, which is the order that places among `max_members` were taken in.
+fn saved_sessions(store: &Store) -> io::Result<Vec<Session>> {
+    let sessions = store.sessions::<Session>()?.into_iter();
+    let mut sessions: Vec<_> = sessions
+        .filter_map(|session| session.map_err(audit::fault).ok())
+        .collect();
+    sessions.sort_by_key(|session| session.id);
+    Ok(sessions)
+}
+
+/// Fails rather than take a process that it cannot look at for a dead one.
+fn take_back(daemon: &'static Daemon, session: Session) -> io::Result<()> {
+    for job in &session.jobs {
+        let keeper = Process::reopen(job.keeper)?.map_or(Keeper::Gone, Keeper::Adopted);
+        tokio::spawn(supervise(
+            daemon,
+            session.id,
+            Marks::of(job),
+            keeper,
+            job.stop.clone(),
+        ));
+    }
+    let (id, closed) = (session.id, session.closed.clone());
+    let leader = Process::reopen(session.leader)?.filter(|_| !session.logged_out);
+    let mut state = daemon.state();
+    state.restore(session);
+    match leader {
+        Some(leader) => drop(tokio::spawn(chores::watch_leader(
+            daemon, id, leader, closed,
+        ))),
+        None => state.log_out(id, "leader-exited", Timestamp::now()),
+    }
+    Ok(())
+}
+
+/// A job whose session could not be read holds credentials that no activation accounts for.
+fn end_unrecorded_jobs(sessions: &[Session]) {
+    let recorded: std::collections::HashSet<Birth> = sessions
+        .iter()
+        .flat_map(|s| &s.jobs)
+        .map(|job| job.keeper)
+        .collect();
+    let mut strays = Cgroup::all().unwrap_or_default();
+    strays.retain(|(_, keeper)| !recorded.contains(keeper));
+    dismiss(strays.iter().map(|(_, keeper)| *keeper));
+    for (cgroup, _) in strays {
+        cgroup.kill();
+        cgroup.remove();
+    }
+}
+
+/// Has keepers end their jobs, and waits a bounded time for that.
+fn dismiss(keepers: impl Iterator<Item = Birth>) {
+    let keepers: Vec<Process> = keepers
+        .filter_map(|birth| Process::reopen(birth).ok()?)
+        .collect();
+    for signal in [orders::END, orders::KILL] {
+        for keeper in &keepers {
+            keeper.signal(signal);
+            keeper.signal(Signal::CONT);
+        }
+        let began = std::time::Instant::now();
+        for keeper in &keepers {
+            keeper.exits_within(GRACE.saturating_sub(began.elapsed()));
+        }
+    }
+}
+
+/// `rbacd --end-all`: before the daemon is removed, leaves no job that nothing could revoke.
+pub fn end_all() -> io::Result<()> {
+    let store = Store::open(Path::new(RUNTIME))?;
+    let sessions = saved_sessions(&store)?;
+    // The package manager may itself be running in a role shell.
+    let own = facts::audit_id(getpid().as_raw_pid())?;
+    let jobs = || {
+        sessions
+            .iter()
+            .flat_map(|session| &session.jobs)
+            .filter(|job| Some(job.audit) != own)
+    };
+    dismiss(jobs().map(|job| job.keeper));
+    jobs().for_each(|job| Marks::of(job).end(Duration::ZERO));
+    for session in &sessions {
+        for hold in session.active() {
+            audit::line("drop", &session.actor(), Some(&hold.role), Some("end-all")).notice();
+        }
+        store.remove(session.id.0)?;
+    }
+    audit::flush();
+    Ok(())
+}

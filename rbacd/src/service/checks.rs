@@ -1,0 +1,194 @@
+//! Whether a session has a permission: the caller's own, or that of a process it is serving.
+
+use std::os::fd::OwnedFd;
+
+use nix::sys::socket::{getsockopt, sockopt};
+use rbac_common::engine::SessionId;
+use rbac_common::permission::{Command, Permission};
+use rbac_common::spelling::shell_word;
+
+use super::Caller;
+use super::callers::NO_SESSION;
+use crate::audit;
+use crate::daemon::{Daemon, lock};
+use crate::denial::Denial;
+use crate::jobs::program::twin;
+use crate::limits::Cost;
+use crate::people::ask;
+use crate::process::{Process, facts};
+
+/// Yes or no, and why.
+pub type Answer = (bool, String);
+
+fn parse(permission: &str) -> Result<Permission, Denial> {
+    permission.parse().map_err(Denial::usage)
+}
+
+fn unseen(error: impl std::fmt::Display) -> Denial {
+    Denial::fault(format!("cannot examine the process: {error}"))
+}
+
+impl Daemon {
+    fn answer(
+        &self,
+        asker: &Caller,
+        session: Option<SessionId>,
+        permission: &Permission,
+    ) -> Answer {
+        let state = self.state();
+        let Some(session) = session.and_then(|id| state.sessions.get(&id)) else {
+            return (false, NO_SESSION.to_owned());
+        };
+        let grant = state.engine.check(session.id, permission).or_else(|| {
+            let Permission::Command(command) = permission else {
+                return None;
+            };
+            let twin = Command {
+                path: twin(&command.path)?,
+                ..command.clone()
+            };
+            state.engine.check(session.id, &Permission::Command(twin))
+        });
+        if let Some(grant) = grant {
+            return (
+                true,
+                format!(
+                    "granted by {} ({})",
+                    grant.granting_role,
+                    grant.at.file_and_line()
+                ),
+            );
+        }
+        let permission = permission.to_string();
+        audit::line("refuse", &session.actor(), None, Some("no-permission"))
+            .with("call", "Check")
+            .with("permission", &permission)
+            .maybe(
+                "asked_by_uid",
+                Some(asker.uid).filter(|uid| *uid != session.uid().0),
+            )
+            .notice();
+        drop(state);
+        // The answer stands even if this overdraws the allowance; the next call will not.
+        let _ = lock(&self.peers).charge(asker.uid, Cost::Call);
+        let why = shell_word(&permission);
+        (
+            false,
+            format!("no effective role grants {permission}; `rbacctl why {why}` says what would"),
+        )
+    }
+
+    pub(super) fn check_own(&self, caller: &Caller, permission: &str) -> Result<Answer, Denial> {
+        let permission = parse(permission)?;
+        Ok(self.answer(caller, Some(caller.session()?), &permission))
+    }
+
+    async fn uid_of(&'static self, name: String) -> Result<Option<u32>, Denial> {
+        Ok(ask(move || self.directory.member(&name))
+            .await?
+            .map(|member| member.account.uid))
+    }
+
+    async fn may_ask_about(&'static self, asker: &Caller, uid: u32) -> Result<(), Denial> {
+        if [0, uid].contains(&asker.uid) {
+            return Ok(());
+        }
+        let checkers = self.state().engine.policy().settings().checkers();
+        for name in checkers {
+            if self
+                .uid_of(name)
+                .await
+                .is_ok_and(|checker| checker == Some(asker.uid))
+            {
+                return Ok(());
+            }
+        }
+        Err(Denial::refused(
+            "checkers",
+            "only root and the users in settings.checkers may ask about another user's process",
+        ))
+    }
+
+    async fn check_other(
+        &'static self,
+        asker: &Caller,
+        process: &Process,
+        uid: u32,
+        permission: &Permission,
+    ) -> Result<Answer, Denial> {
+        self.may_ask_about(asker, uid).await?;
+        let seen = process.see().map_err(unseen)?;
+        let place = seen.and_then(|seen| self.state().locate(uid, &seen));
+        Ok(self.answer(asker, place.map(|place| place.session), permission))
+    }
+
+    pub(super) async fn check_process(
+        &'static self,
+        asker: Caller,
+        pid: u32,
+        user: &str,
+        permission: &str,
+    ) -> Result<Answer, Denial> {
+        let permission = parse(permission)?;
+        let process = Process::open(pid.try_into().unwrap_or(0)).map_err(unseen)?;
+        let credentials = process
+            .as_ref()
+            .map(|process| process.read(facts::credentials))
+            .transpose()
+            .map_err(unseen)?;
+        let real_uid = credentials
+            .flatten()
+            .and_then(|credentials| credentials.uids.first().copied());
+        let Some((process, uid)) = process.zip(real_uid) else {
+            return Ok((false, format!("there is no process {pid}")));
+        };
+        if !user.is_empty() {
+            self.may_ask_about(&asker, uid).await?;
+            if self.account(user, || self.is_connected(&asker)).await?.uid != uid {
+                return Ok((false, format!("process {pid} is not {user}'s")));
+            }
+        }
+        self.check_other(&asker, &process, uid, &permission).await
+    }
+
+    pub(super) async fn check_peer(
+        &'static self,
+        asker: Caller,
+        socket: OwnedFd,
+        permission: &str,
+    ) -> Result<Answer, Denial> {
+        let permission = parse(permission)?;
+        let peer = getsockopt(&socket, sockopt::PeerCredentials);
+        let uid = peer
+            .map_err(|_| Denial::usage("the descriptor is not a connected Unix socket"))?
+            .uid();
+        let process = match getsockopt(&socket, sockopt::PeerPidfd) {
+            Ok(pidfd) => Process::from_pidfd(pidfd).map_err(unseen)?,
+            Err(nix::Error::ENOPROTOOPT) => {
+                return Err(Denial::fault("CheckPeer needs Linux 6.5; use CheckCaller"));
+            }
+            Err(_) => None,
+        };
+        match process {
+            Some(process) => self.check_other(&asker, &process, uid, &permission).await,
+            None => Ok((false, "the process that connected is gone".to_owned())),
+        }
+    }
+
+    pub(super) async fn check_caller(
+        &'static self,
+        asker: Caller,
+        name: &str,
+        permission: &str,
+    ) -> Result<Answer, Denial> {
+        let permission = parse(permission)?;
+        if !name.starts_with(':') {
+            return Err(Denial::usage(
+                "give the sender's unique name, such as :1.42",
+            ));
+        }
+        let subject = self.identify(name).await?;
+        self.may_ask_about(&asker, subject.uid).await?;
+        Ok(self.answer(&asker, subject.session().ok(), &permission))
+    }
+}

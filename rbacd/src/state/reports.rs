@@ -1,0 +1,157 @@
+//! What callers may see of the state.
+
+use jiff::Timestamp;
+use rbac_common::bus::reports;
+use rbac_common::engine::{SessionId, Uid};
+
+use super::State;
+use super::records::{Hold, Session};
+use super::requests::describe;
+use crate::audit::Actor;
+use crate::process::terminal;
+
+fn to_the_second(time: Timestamp) -> String {
+    format!("{time:.0}")
+}
+
+impl State {
+    /// When an active role ends, in RFC 3339.
+    pub fn until(&self, id: SessionId, role: &str, now: Timestamp) -> Option<String> {
+        self.engine
+            .deadline(id, role, now)
+            .map(|deadline| to_the_second(deadline.at))
+    }
+
+    fn describe(&self, session: &Session, now: Timestamp) -> reports::Session {
+        let activation = |hold: &Hold| reports::Activation {
+            role: hold.role.clone(),
+            since: to_the_second(hold.since),
+            until: self.until(session.id, &hold.role, now),
+            standing: hold.standing,
+        };
+        let jobs = session.jobs.iter().map(|job| reports::Job {
+            id: job.audit.0,
+            command: job.command.clone(),
+            run_as: job.run_as.clone(),
+            roles: job.roles.clone(),
+        });
+        let found_terminal = || terminal::name(terminal::of_login(session.leader).pop_first()?);
+        reports::Session {
+            id: session.id.0,
+            user: session.user().to_owned(),
+            uid: session.uid().0,
+            service: session.service.clone(),
+            terminal: session.terminal.clone().or_else(found_terminal),
+            remote: session.remote.clone(),
+            leader: session.leader.pid,
+            opened: to_the_second(session.opened),
+            logged_out: session.logged_out,
+            active: session.active().map(activation).collect(),
+            effective: self
+                .engine
+                .effective(session.id)
+                .into_iter()
+                .map(str::to_owned)
+                .collect(),
+            ending: session
+                .holds
+                .iter()
+                .filter(|hold| hold.ending.is_some())
+                .map(activation)
+                .collect(),
+            jobs: jobs.collect(),
+        }
+    }
+
+    pub fn status(&self, caller: &Actor, no_session: &str, now: Timestamp) -> reports::Status {
+        let session = caller.session.and_then(|id| self.sessions.get(&id));
+        let user = session.and_then(|session| self.users.get(&session.uid()));
+        let authorized = user
+            .map(|user| self.engine.authorized(&user.placement.identity, now))
+            .unwrap_or_default();
+        let suspended = authorized
+            .suspended
+            .into_iter()
+            .map(|(role, why)| reports::Suspended {
+                reason: format!("{role}: {why}"),
+                role,
+            });
+        // The details quote the policy, which others may not be allowed to read.
+        let policy =
+            self.policy_problem.as_ref().map(|problem| {
+                match caller.uid {
+            Some(0) => problem.clone(),
+            _ => "the policy in /etc/rbac could not be loaded, so the last good one is in force; \
+                  tell an administrator"
+                .to_owned(),
+        }
+            });
+        let directory = user.and_then(|user| user.failure.as_ref());
+        let directory = directory
+            .map(|failure| format!("{failure}; no role can be activated until it answers"));
+        reports::Status {
+            user: caller.name(),
+            uid: caller.uid.unwrap_or_default(),
+            session: session.map(|session| self.describe(session, now)),
+            no_session: session.is_none().then(|| no_session.to_owned()),
+            authorized: authorized.roles.into_iter().collect(),
+            suspended: suspended.collect(),
+            warnings: policy.into_iter().chain(directory).collect(),
+        }
+    }
+
+    /// Root and reviewers see all sessions; a delegate those with a role that they may revoke;
+    /// everyone their own.
+    pub fn visible_sessions(&self, caller: &Actor, now: Timestamp) -> Vec<reports::Session> {
+        let powers = caller
+            .session
+            .map(|id| self.engine.powers(id))
+            .unwrap_or_default();
+        let is_visible = |session: &&Session| {
+            [Some(0), Some(session.uid().0)].contains(&caller.uid)
+                || powers.can_review
+                || powers
+                    .can_revoke
+                    .iter()
+                    .any(|role| self.engine.is_effective(session.id, role))
+        };
+        self.sessions
+            .values()
+            .filter(is_visible)
+            .map(|session| self.describe(session, now))
+            .collect()
+    }
+
+    pub fn visible_requests(&self, caller: &Actor, now: Timestamp) -> Vec<reports::Request> {
+        let sees_all = caller.uid == Some(0)
+            || caller
+                .session
+                .is_some_and(|id| self.engine.powers(id).can_review);
+        let open = self
+            .requests
+            .values()
+            .filter(|request| request.is_open(now));
+        let visible = open.filter(|request| {
+            sees_all
+                || caller.uid.map(Uid) == Some(request.uid)
+                || !self.approving_roles(request, caller.session).is_empty()
+        });
+        let mut requests: Vec<_> = visible
+            .filter_map(|request| {
+                Some(reports::Request {
+                    id: request.id,
+                    user: self.sessions.get(&request.session)?.user().to_owned(),
+                    session: request.session.0,
+                    role: request.role.clone(),
+                    reason: request.reason.clone(),
+                    seconds: request.wanted.map(|wanted| wanted.as_secs()),
+                    expires: to_the_second(request.expires),
+                    needs: describe(request.missing()),
+                    approved_by: request.approver_names(),
+                })
+            })
+            .collect();
+        requests.sort_by_key(|request| request.id);
+        requests
+    }
+}

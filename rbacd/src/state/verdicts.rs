@@ -1,0 +1,143 @@
+//! What must end under a policy. Reload acts on this and `policy plan` shows it.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use jiff::Timestamp;
+use rbac_common::engine::{Engine, SessionId, Uid};
+use rbac_common::permission::Permission;
+use rbac_common::policy::Policy;
+
+use super::State;
+use super::records::{Hold, Job, Reason, Session};
+use crate::process::AuditId;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// An activation, and with it every process that holds it.
+    Role(String),
+    /// One command, whose role goes on.
+    Job(AuditId),
+}
+
+#[derive(Clone, Debug)]
+pub struct Verdict {
+    pub session: SessionId,
+    pub target: Target,
+    pub reason: Reason,
+}
+
+impl State {
+    /// What `engine` does not allow of our sessions, or of one user's. It is ours, or a copy of
+    /// ours given another policy; `earlier` is the policy that it had before.
+    pub fn verdicts(
+        &self,
+        engine: &Engine,
+        earlier: Option<&Policy>,
+        user: Option<Uid>,
+        now: Timestamp,
+    ) -> Vec<Verdict> {
+        let sessions: Vec<&Session> = match user {
+            Some(uid) => self.sessions_of(uid).collect(),
+            None => self.sessions.values().collect(),
+        };
+        let mut verdicts = Vec::new();
+        let mut add = |session, target, reason| {
+            verdicts.push(Verdict {
+                session,
+                target,
+                reason,
+            })
+        };
+        let mut doomed = std::collections::HashSet::new();
+        let violations = user.map_or_else(
+            || engine.violations(now),
+            |uid| engine.violations_of(uid, now),
+        );
+        for (session, role, refusal) in violations {
+            doomed.insert((session, role.clone()));
+            add(session, Target::Role(role), refusal.into());
+        }
+        for session in sessions {
+            for hold in session.active() {
+                if let Some(reason) = loss(hold, earlier, engine.policy())
+                    && doomed.insert((session.id, hold.role.clone()))
+                {
+                    add(session.id, Target::Role(hold.role.clone()), reason);
+                }
+            }
+            for job in session.jobs.iter().filter(|job| job.ending.is_none()) {
+                let goes_anyway = job
+                    .roles
+                    .iter()
+                    .any(|role| doomed.contains(&(session.id, role.clone())));
+                if !goes_anyway && !is_still_listed(engine, session.id, job) {
+                    let text = "the policy no longer lists this command";
+                    add(
+                        session.id,
+                        Target::Job(job.audit),
+                        Reason::new("command-removed", text),
+                    );
+                }
+            }
+        }
+        verdicts
+    }
+}
+
+/// What the role has lost that its processes cannot give back.
+fn loss(hold: &Hold, earlier: Option<&Policy>, policy: &Policy) -> Option<Reason> {
+    let role = hold.role.as_str();
+    let again = "assume it again to go on with what it has now";
+    if !hold.groups.is_empty() {
+        let groups = policy.groups_of(role);
+        if let Some(lost) = hold
+            .groups
+            .iter()
+            .find(|group| !groups.contains(group.as_str()))
+        {
+            return Some(Reason::new(
+                "group-removed",
+                format!("{role} no longer gives group {lost}; {again}"),
+            ));
+        }
+    }
+    // Ending a standing role ends the login. That is not worth it for a junior that gave no group.
+    let earlier = earlier.filter(|_| !hold.standing)?;
+    let juniors: std::collections::HashSet<_> = policy
+        .with_juniors([role])
+        .iter()
+        .map(|r| &r.name)
+        .collect();
+    let before = earlier.with_juniors([role]);
+    let lost = &before
+        .iter()
+        .find(|junior| !juniors.contains(&junior.name))?
+        .name;
+    Some(Reason::new(
+        "containment-removed",
+        format!("{role} no longer contains {lost}; {again}"),
+    ))
+}
+
+fn is_still_listed(engine: &Engine, session: SessionId, job: &Job) -> bool {
+    let Some(listed) = &job.listed else {
+        return true;
+    };
+    let Permission::Command(started) = &listed.rule else {
+        return false;
+    };
+    let arguments: Vec<_> = listed
+        .arguments
+        .iter()
+        .map(|bytes| OsStr::from_bytes(bytes))
+        .collect();
+    let rules = engine.commands_for(session, &[&started.path], &arguments);
+    rules.iter().any(|rule| {
+        job.roles
+            .first()
+            .is_some_and(|role| role == rule.grant.active_role)
+            && rule.command.run_as == started.run_as
+            && rule.command.capabilities.is_superset(&started.capabilities)
+    })
+}

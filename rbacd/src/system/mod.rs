@@ -1,0 +1,30 @@
+//! The calls that no crate of ours wraps. All of the daemon's unsafe code is here.
+
+#![allow(unsafe_code)]
+
+pub mod pam;
+pub mod spawn;
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+pub type Watched = AsyncFd<Arc<OwnedFd>>;
+
+/// Has the runtime watch for `fd` becoming readable.
+pub fn watch(fd: impl Into<Arc<OwnedFd>>) -> io::Result<Watched> {
+    // SAFETY: the result shares ownership of the descriptor, which so stays open and the same.
+    Ok(unsafe { AsyncFd::register_with_interest(fd.into(), Interest::READABLE) }?)
+}
+
+/// Hands memory that the allocator holds unused back to the kernel, as after loading a policy.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this takes the allocator's own locks and touches no memory that is in use.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,109 @@
+//! Creating a role process.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use libc::{c_long, sock_filter, sock_fprog};
+use rustix::process::Pid;
+
+const CLONE_INTO_CGROUP: u64 = 1 << 33;
+
+/// `struct clone_args` of clone(2).
+#[repr(C, align(8))]
+#[derive(Default)]
+struct CloneArgs {
+    flags: u64,
+    pidfd: u64,
+    child_tid: u64,
+    parent_tid: u64,
+    exit_signal: u64,
+    stack: u64,
+    stack_size: u64,
+    tls: u64,
+    set_tid: u64,
+    set_tid_size: u64,
+    cgroup: u64,
+}
+
+fn checked(result: c_long) -> io::Result<c_long> {
+    if result < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(result)
+}
+
+/// Proof that this process has one thread. Whoever holds it starts no other.
+pub struct SingleThreaded(());
+
+impl SingleThreaded {
+    pub fn check() -> io::Result<Self> {
+        match std::fs::read_dir("/proc/self/task")?.count() {
+            1 => Ok(Self(())),
+            _ => Err(io::Error::other("cannot fork a process that has threads")),
+        }
+    }
+
+    /// Forks straight into `cgroup`, which spares the milliseconds that moving a process takes.
+    /// The child runs `body` and exits with what it returns.
+    pub fn fork_into(&self, cgroup: BorrowedFd<'_>, body: impl FnOnce() -> u8) -> io::Result<Pid> {
+        let args = CloneArgs {
+            flags: CLONE_INTO_CGROUP,
+            exit_signal: libc::SIGCHLD.unsigned_abs().into(),
+            cgroup: cgroup.as_raw_fd().unsigned_abs().into(),
+            ..CloneArgs::default()
+        };
+        // SAFETY: `args` is a whole `clone_args` that asks for a copy of the address space, as
+        // fork does. With one thread no lock is held in the copy, so any code may run there.
+        let pid = checked(unsafe {
+            libc::syscall(libc::SYS_clone3, &raw const args, size_of::<CloneArgs>())
+        })?;
+        if let Some(pid) = i32::try_from(pid).ok().and_then(Pid::from_raw) {
+            return Ok(pid);
+        }
+        let status = catch_unwind(AssertUnwindSafe(body)).unwrap_or(125);
+        // SAFETY: `_exit` takes any status, and keeps the child out of the parent's code.
+        unsafe { libc::_exit(status.into()) }
+    }
+}
+
+/// Installs a seccomp filter without `no_new_privs`, which takes `CAP_SYS_ADMIN`.
+///
+/// The descriptor that comes back hangs up once no process is under the filter any more. There is
+/// none if an outer filter, such as a container manager's, already has the one listener allowed.
+pub fn install_filter(program: &[sock_filter]) -> io::Result<Option<OwnedFd>> {
+    let program = sock_fprog {
+        len: u16::try_from(program.len()).map_err(io::Error::other)?,
+        filter: program.as_ptr().cast_mut(),
+    };
+    let install = |flags: libc::c_ulong| {
+        let operation = libc::SECCOMP_SET_MODE_FILTER;
+        // SAFETY: `program` describes a live slice, which the kernel only reads.
+        checked(unsafe { libc::syscall(libc::SYS_seccomp, operation, flags, &raw const program) })
+    };
+    match install(libc::SECCOMP_FILTER_FLAG_NEW_LISTENER) {
+        Ok(listener) => {
+            let listener = RawFd::try_from(listener).map_err(io::Error::other)?;
+            // SAFETY: the kernel has just opened this descriptor for us.
+            Ok(Some(unsafe { OwnedFd::from_raw_fd(listener) }))
+        }
+        Err(error) if error.raw_os_error() == Some(libc::EBUSY) => install(0).map(|_| None),
+        Err(error) => Err(error),
+    }
+}
+
+/// Has exec close every descriptor above stderr, whoever opened it.
+pub fn close_others_on_exec() -> io::Result<()> {
+    let (first, last, flags) = (3_u32, u32::MAX, libc::CLOSE_RANGE_CLOEXEC);
+    // SAFETY: this only sets a flag on descriptors; it closes none.
+    checked(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) }).map(drop)
+}
+
+/// Undoes ignored signals, which exec would keep. Both systemd and Rust ignore SIGPIPE.
+pub fn restore_default_signals() {
+    for signal in 1..=libc::SIGRTMAX() {
+        // SAFETY: the default disposition runs none of our code. It fails only for signals that
+        // cannot be ignored in the first place.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
+}
