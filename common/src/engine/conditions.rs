@@ -79,7 +79,7 @@ pub(super) fn foreign_host<'p>(
             role: role.to_owned(),
             by: Cited::new(&bound.name, &first.at),
             host: host.to_owned(),
-            hosts: listed(bound.hosts.iter().map(|pattern| &pattern.value)),
+            hosts: listed(bound.hosts.iter().map(|pattern| &pattern.value)).into(),
         })
     })
 }
@@ -131,7 +131,7 @@ impl Engine {
                 return Err(Refusal::OutsideHours {
                     role: tenure.role.to_owned(),
                     by: Cited::new(&bound.name, &first.at),
-                    hours: listed(bound.hours.iter().map(|entry| entry.value.to_string())),
+                    hours: listed(bound.hours.iter().map(|entry| entry.value.to_string())).into(),
                     now: now
                         .to_zoned_datetime(self.zone().clone())
                         .strftime("%a %H:%M %Z")

@@ -131,12 +131,12 @@ pub enum Refusal {
         role: String,
         by: Cited,
         host: String,
-        hosts: String,
+        hosts: Box<str>,
     },
     OutsideHours {
         role: String,
         by: Cited,
-        hours: String,
+        hours: Box<str>,
         now: String,
     },
     TooLong {
@@ -158,7 +158,7 @@ pub enum Refusal {
         set: Cited,
         at_most: u32,
         through: Box<[String]>,
-        blockers: Vec<Blocker>,
+        blockers: Box<[Blocker]>,
     },
     MaxActive {
         role: String,

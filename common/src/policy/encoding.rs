@@ -77,7 +77,7 @@ fn with_legacy_comments(file: &str, bytes: &[u8]) -> Result<String, Diagnostics>
             line,
             column,
         },
-        "this is not UTF-8: it looks like Latin-1 or Windows-1252, which only comments may use",
+        "this is not UTF-8: it is in a code page such as Latin-1 or Windows-1252, which only comments may use",
         SAVE_AS_UTF8,
     );
     Err(errors)

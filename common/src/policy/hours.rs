@@ -160,7 +160,8 @@ fn times(word: &str) -> Result<(i64, i64), String> {
     let could_be_pm = |text: &str, time: i64| {
         (3600..12 * 3600).contains(&time) && !text.starts_with('0') && !text.ends_with('m')
     };
-    let overnight_by_mistake = end < start && start < 13 * 3600 && could_be_pm(to, end);
+    let overnight_by_mistake =
+        end < start.min(10 * 3600) && start < 13 * 3600 && could_be_pm(to, end);
     if overnight_by_mistake
         || to.ends_with("pm") && could_be_pm(from, start) && start + DAY / 2 < end
     {

@@ -43,7 +43,7 @@ fn defined_once<'a>(
                 "{kind} {name} is already defined at {}",
                 first.file_and_line()
             );
-            errors.add(at, message, "join the two, or rename one");
+            errors.add(at, message, "keep one of the two");
         }
     }
 }
@@ -67,7 +67,7 @@ fn known(policy: &Policy, name: &Name, errors: &mut Diagnostics) {
 fn ends_assignments(entry: &Assignee, errors: &mut Diagnostics) {
     let assigned: FxHashSet<_> = entry.roles.iter().map(|role| &role.value).collect();
     defined_once(
-        "the end of",
+        "the end date of",
         entry.until.iter().map(|(role, _)| (&role.value, &role.at)),
         errors,
     );

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use toml_parser::decoder::ScalarKind;
 use toml_parser::lexer::{Token, TokenKind};
-use toml_parser::parser::{Event, EventKind, ValidateWhitespace, parse_document};
+use toml_parser::parser::{Event, EventKind, RecursionGuard, ValidateWhitespace, parse_document};
 use toml_parser::{Expected, ParseError, Raw, Source};
 
 use super::tree::{Key, Node, Origin, Position, Redefined, Table, Value, push_tight};
@@ -110,27 +110,27 @@ pub(super) fn parse<'i>(
         );
     };
     let mut statement = Vec::new();
-    let mut depth = 0_usize;
+    // The parser recurses at each bracket, so one counts as closed only by its own kind.
+    let mut awaited = Vec::new();
     for token in source.lex() {
         statement.push(token);
         match token.kind() {
-            TokenKind::LeftSquareBracket | TokenKind::LeftCurlyBracket => depth += 1,
-            TokenKind::RightSquareBracket | TokenKind::RightCurlyBracket => {
-                depth = depth.saturating_sub(1)
-            }
+            TokenKind::LeftSquareBracket => awaited.push(TokenKind::RightSquareBracket),
+            TokenKind::LeftCurlyBracket => awaited.push(TokenKind::RightCurlyBracket),
+            kind if awaited.last() == Some(&kind) => drop(awaited.pop()),
             // A header ends with its line, closed or not.
-            TokenKind::Newline if depth > 0 && !is_header(&statement) => {}
+            TokenKind::Newline if !awaited.is_empty() && !is_header(&statement) => {}
             TokenKind::Newline | TokenKind::Eof => {
-                parser
-                    .statement(&statement, &mut root, &mut route)
-                    .unwrap_or_else(&mut report);
+                if let Err(fault) = parser.statement(&statement, &mut root, &mut route) {
+                    report(parser.blame_invisible(&statement, fault));
+                }
                 statement.clear();
-                depth = 0;
+                awaited.clear();
             }
             _ => {}
         }
-        if depth > MAX_NESTING || statement.len() > MAX_STATEMENT_TOKENS {
-            let message = match depth {
+        if awaited.len() > MAX_NESTING || statement.len() > MAX_STATEMENT_TOKENS {
+            let message = match awaited.len() {
                 0..=MAX_NESTING => {
                     format!("one value is limited to {MAX_STATEMENT_TOKENS} words and signs")
                 }
@@ -179,11 +179,10 @@ impl<'i> Parser<'i> {
             }
         };
         let mut error = None;
-        parse_document(
-            tokens,
-            &mut ValidateWhitespace::new(&mut keep, self.source),
-            &mut error,
-        );
+        let mut checked = ValidateWhitespace::new(&mut keep, self.source);
+        // While it recovers from an error, the parser may pass over a closing bracket.
+        let mut guarded = RecursionGuard::new(&mut checked, 2 * MAX_NESTING as u32);
+        parse_document(tokens, &mut guarded, &mut error);
         self.check(error)?;
         self.events.reverse();
         match self.events.last().map(Event::kind) {
@@ -200,6 +199,28 @@ impl<'i> Parser<'i> {
             }
         }
         Ok(())
+    }
+
+    /// Text pasted from a web page or a word processor has spaces that only look like spaces.
+    fn blame_invisible(&self, tokens: &[Token], fault: Fault) -> Fault {
+        let bare = tokens
+            .iter()
+            .filter(|token| token.kind() == TokenKind::Atom);
+        let mut chars = bare
+            .filter_map(|token| self.source.get(token))
+            .flat_map(|raw| raw.as_str().chars());
+        match chars
+            .find(|c| !c.is_ascii() && c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
+        {
+            Some(c) => Fault {
+                help: format!(
+                    "replace the invisible U+{:04X} with a plain space",
+                    u32::from(c)
+                ),
+                ..fault
+            },
+            None => fault,
+        }
     }
 
     fn check(&mut self, error: Option<ParseError>) -> Result<(), Fault> {
@@ -314,7 +335,17 @@ impl<'i> Parser<'i> {
         Ok(match kind {
             ScalarKind::String => Value::Text(text),
             ScalarKind::Boolean(value) => Value::Boolean(value),
-            ScalarKind::DateTime => Value::Date(text),
+            ScalarKind::DateTime => match text.parse::<toml_datetime::Datetime>() {
+                Ok(_) => Value::Date(text),
+                Err(error) => {
+                    let help = "write a date as 2027-03-31; other spellings need quotes".to_owned();
+                    return Err(Fault {
+                        at,
+                        message: error.to_string(),
+                        help,
+                    });
+                }
+            },
             ScalarKind::Float => Value::Float,
             ScalarKind::Integer(radix) => Value::Integer(
                 i64::from_str_radix(&text, radix.value())

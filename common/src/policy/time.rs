@@ -122,14 +122,35 @@ pub fn parse_until(text: &str, now: Timestamp, zone: &TimeZone) -> Result<Until,
     }
 }
 
+/// The day that `text` names, if all readings of it agree.
+fn parse_day(text: &str) -> Option<Date> {
+    const ORDERS: [&str; 7] = [
+        "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y",
+    ];
+    let words: Vec<_> = text
+        .split([' ', ',', '-', '/', '.'])
+        .filter(|word| !word.is_empty())
+        .collect();
+    if words.len() != 3
+        || !words
+            .iter()
+            .any(|word| word.len() == 4 && word.parse::<u16>().is_ok())
+    {
+        return None;
+    }
+    let readings = ORDERS
+        .iter()
+        .filter_map(|order| Date::strptime(order, words.join(" ")).ok());
+    let mut readings = readings.filter(|day| day.year() >= 1000);
+    readings
+        .next()
+        .filter(|first| readings.all(|other| other == *first))
+}
+
 impl FromStr for Until {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        const DAYS: [&str; 8] = [
-            "%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d %B %Y", "%d %b %Y", "%d-%b-%Y", "%B %d %Y",
-            "%b %d %Y",
-        ];
         let spelled = text.trim();
         let parsed = if spelled.contains(':') {
             let instant = spelled.replace(" UTC", "Z").parse().map(Self::Instant).ok();
@@ -142,13 +163,7 @@ impl FromStr for Until {
                     .filter(|_| !spelled.contains('['))
             })
         } else {
-            let spelled = spelled.replace(',', "");
-            let days = DAYS
-                .iter()
-                .filter_map(|format| Date::strptime(format, &spelled).ok());
-            days.into_iter()
-                .find(|day| day.year() >= 1000)
-                .map(Self::Day)
+            parse_day(spelled).map(Self::Day)
         };
         parsed.ok_or_else(|| {
             Invalid::new(format!(

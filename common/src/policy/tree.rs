@@ -196,7 +196,13 @@ impl<'i> Table<'i> {
         let mut table = Some(self);
         for key in keys {
             let Some(parent) = table else { break };
-            let dotted = |node: &mut Node| node.origin() == Some(Origin::Dotted);
+            let dotted = |node: &mut Node| match &mut node.value {
+                Value::Table(table) if matches!(table.origin, Origin::Dotted | Origin::Implied) => {
+                    table.origin = Origin::Dotted;
+                    true
+                }
+                _ => false,
+            };
             let slot = parent.subtable(key, |at| Node::table(Origin::Dotted, at), dotted)?;
             table = parent.follow(&[slot]);
         }
