@@ -58,6 +58,7 @@ put_unless_there = test -e $2 || test -L $2 || install -D -m 644 $1 $2
 remove = rm -f $2
 
 .PHONY: build install uninstall deb unchecked-deb packages image stage test unit-test host-test lint demo help
+.PHONY: bench-mining
 .NOTPARALLEL:
 
 build: ## Compile the release build
@@ -124,6 +125,12 @@ lint: packages ## Check formatting, clippy and the shell scripts
 
 demo: image stage ## Play a day in the accounts office on a throwaway host
 	$(cargo_as_root) run --quiet -p rbac-tests --bin demo
+
+bench-mining: ## Mine each CSV file under DATA=DIR, check the results and print a table
+	$(if $(DATA),,$(error name the folder of CSV files with DATA=DIR))
+	scripts/need-packages python3 time
+	$(CARGO) build --release -p rbacctl
+	engineering/bench.py $(release)/rbacctl "$(DATA)"
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 12

@@ -52,6 +52,13 @@ pub enum Command {
     /// Check, change and load the policy
     #[command(subcommand)]
     Policy(PolicyCommand),
+
+    /// List what this host grants through groups and sudo, as user,permission CSV
+    Import(crate::engineering::import::Args),
+    /// Find the fewest roles that give every user exactly the permissions they have
+    Mine(crate::engineering::mine::Args),
+    /// Join two organisations' policies
+    Merge(crate::engineering::merge::Args),
 }
 
 #[derive(Subcommand)]

@@ -10,6 +10,7 @@ mod conditions;
 mod daemon;
 mod doctor;
 mod ending;
+mod engineering;
 mod failure;
 mod graph;
 mod job;
@@ -54,6 +55,9 @@ fn dispatch(command: Command, format: Format) -> Outcome {
         Command::Requests => approvals::requests(format),
         Command::Approve(args) => approvals::answer("Approve", &args, format),
         Command::Deny(args) => approvals::answer("Deny", &args, format),
+        Command::Import(args) => engineering::import::import(&args, format),
+        Command::Mine(args) => engineering::mine::mine(&args, format),
+        Command::Merge(args) => engineering::merge::merge(&args, format),
         Command::Sessions => status::sessions(format),
         Command::Revoke(args) => ending::revoke(&args, format),
         Command::Policy(PolicyCommand::Reload) => ending::reload(format),

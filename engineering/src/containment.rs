@@ -1,0 +1,124 @@
+//! Where one role can contain another without changing anything but the length of the policy.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+
+use rbac_common::policy::{Name, Policy, Role};
+
+/// The names of the roles that mean more than their permissions: those with a condition, in a
+/// separation set, required by another, able to approve or administer, or touched by `seal`.
+fn special_roles(policy: &Policy) -> BTreeSet<&str> {
+    let document = policy.document();
+    let conditioned = |role: &&Role| {
+        role.admin
+            || !role.requires.is_empty()
+            || !role.hours.is_empty()
+            || !role.hosts.is_empty()
+            || role.max_members.is_some()
+            || role.max_active.is_some()
+            || role.max_duration.is_some()
+            || role.approval.is_some()
+            || role.reauthenticates()
+    };
+    let roles = document.roles.iter().filter(conditioned);
+    (roles.map(|role| role.name.as_str()))
+        .chain(sealing_roles(policy))
+        .chain(document.roles.iter().flat_map(|role| names(&role.requires)))
+        .chain(
+            document
+                .separations
+                .iter()
+                .flat_map(|set| names(&set.roles)),
+        )
+        .chain(approvers(policy))
+        .collect()
+}
+
+/// The roles that say `seal`, and their juniors, for whose groups they speak too.
+fn sealing_roles(policy: &Policy) -> BTreeSet<&str> {
+    let saying = policy
+        .document()
+        .roles
+        .iter()
+        .filter(|role| role.seal.is_some());
+    names_of(policy.with_juniors(saying.map(|role| role.name.as_str())))
+}
+
+pub fn names_of(roles: Vec<&Role>) -> BTreeSet<&str> {
+    roles.into_iter().map(|role| role.name.as_str()).collect()
+}
+
+pub fn approvers(policy: &Policy) -> impl Iterator<Item = &str> {
+    let approvals = policy
+        .document()
+        .roles
+        .iter()
+        .flat_map(|role| &role.approval);
+    approvals.flat_map(|approval| names(&approval.value.by))
+}
+
+/// The roles that are special or contain one that is. Any other may be given to whoever holds its
+/// permissions already.
+pub fn restricted_roles(policy: &Policy) -> BTreeSet<&str> {
+    names_of(policy.with_seniors(special_roles(policy)))
+}
+
+pub fn names(list: &[Name]) -> impl Iterator<Item = &str> {
+    list.iter().map(|name| name.value.as_str())
+}
+
+/// Picks among `offers` while one supplies `least` of `wanted`, and takes those out of `wanted`.
+/// An offer that later picks make needless is dropped again.
+pub fn pick<'a, K: Copy, T: Ord + Clone + 'a>(
+    wanted: &mut BTreeSet<T>,
+    offers: &[(K, &'a [T])],
+    least: usize,
+) -> Vec<K> {
+    let mut picked: Vec<(K, Vec<T>)> = Vec::new();
+    let at_first = wanted.clone();
+    // Gains only fall, so an offer is counted again only when it comes to the top.
+    let mut heap: BinaryHeap<_> = offers
+        .iter()
+        .enumerate()
+        .map(|(at, (_, items))| (items.len(), Reverse(at)))
+        .collect();
+    while let Some((hoped, Reverse(at))) = heap.pop() {
+        let Some(&(key, items)) = offers.get(at) else {
+            continue;
+        };
+        let gain = items.iter().filter(|item| wanted.contains(item)).count();
+        if gain >= least && gain < hoped {
+            heap.push((gain, Reverse(at)));
+        } else if gain >= least {
+            for item in items {
+                wanted.remove(item);
+            }
+            picked.push((
+                key,
+                items
+                    .iter()
+                    .filter(|item| at_first.contains(item))
+                    .cloned()
+                    .collect(),
+            ));
+        }
+    }
+    let mut supply = BTreeMap::<&T, usize>::new();
+    for item in picked.iter().flat_map(|(_, items)| items) {
+        *supply.entry(item).or_default() += 1;
+    }
+    let mut kept = Vec::new();
+    for (key, items) in &picked {
+        if items.iter().all(|item| supply.get(item) > Some(&1)) {
+            items
+                .iter()
+                .for_each(|item| *supply.entry(item).or_default() -= 1);
+        } else {
+            kept.push(*key);
+        }
+    }
+    kept
+}
+
+/// A junior takes one entry in `contains`, so it shortens a role if it replaces two permissions.
+pub const WORTH_CONTAINING: usize = 2;

@@ -1,0 +1,173 @@
+//! What the reductions leave: the pairs still to cover, numbered, on just the lines that have one.
+
+use fixedbitset::FixedBitSet;
+
+use super::matrix::{Block, Matrix, Pair, members, set_of, transpose};
+
+const WORD: usize = usize::BITS as usize;
+
+pub struct Kernel {
+    pub matrix: Matrix,
+    pub pairs: Vec<Pair>,
+    /// For each pair, how many granted pairs can share a role with it.
+    pub freedom: Vec<u64>,
+    /// Each row's and column's number in the matrix that this was cut from.
+    outer_rows: Vec<u32>,
+    outer_columns: Vec<u32>,
+    needed: Vec<FixedBitSet>,
+    /// For each word of `needed`, the number of the first pair in or after it.
+    first_pair: Vec<Vec<u32>>,
+}
+
+impl Kernel {
+    /// From each row's granted columns and the needed ones among them, all in order.
+    pub fn new(granted: &[Vec<u32>], needed: &[Vec<u32>], width: usize) -> Self {
+        let outer_rows: Vec<u32> = (0..needed.len() as u32)
+            .filter(|&row| !needed[row as usize].is_empty())
+            .collect();
+        let outer_columns = members(&set_of(&needed.concat(), width));
+        let cut = |lists: &[Vec<u32>]| -> Vec<Vec<u32>> {
+            let rows = outer_rows.iter().map(|&row| &lists[row as usize]);
+            rows.map(|held| places(held, &outer_columns)).collect()
+        };
+        let (granted, needed, width) = (cut(granted), cut(needed), outer_columns.len());
+
+        let mut pairs = Vec::new();
+        let mut first_pair = Vec::new();
+        for (row, columns) in (0..).zip(&needed) {
+            let before =
+                |word| pairs.len() + columns.partition_point(|&c| (c as usize) < word * WORD);
+            first_pair.push(
+                (0..width.div_ceil(WORD))
+                    .map(|word| before(word) as u32)
+                    .collect(),
+            );
+            pairs.extend(columns.iter().map(|&column| Pair { row, column }));
+        }
+        Self {
+            matrix: Matrix::new(&granted, width),
+            freedom: freedom(&granted, width, &pairs),
+            pairs,
+            outer_rows,
+            outer_columns,
+            needed: needed.iter().map(|held| set_of(held, width)).collect(),
+            first_pair,
+        }
+    }
+
+    /// The numbers that `columns` have outside.
+    pub fn outer(&self, columns: &[u32]) -> Vec<u32> {
+        columns
+            .iter()
+            .map(|&column| self.outer_columns[column as usize])
+            .collect()
+    }
+
+    pub fn outer_pair(&self, pair: u32) -> Pair {
+        let Pair { row, column } = self.pairs[pair as usize];
+        Pair {
+            row: self.outer_rows[row as usize],
+            column: self.outer_columns[column as usize],
+        }
+    }
+
+    /// The numbers that outside `columns` have here, for those that are here.
+    pub fn inner(&self, columns: &[u32]) -> Vec<u32> {
+        places(columns, &self.outer_columns)
+    }
+
+    /// Calls `visit` with the number of each needed pair of `row` among the `bits` of one word.
+    fn visit_word(&self, row: usize, word: usize, bits: usize, visit: &mut impl FnMut(u32)) {
+        let needed = self.needed[row].as_slice()[word];
+        let mut left = needed & bits;
+        while left != 0 {
+            let below = (left - 1) & !left;
+            visit(self.first_pair[row][word] + (needed & below).count_ones());
+            left &= left - 1;
+        }
+    }
+
+    /// The numbers of the needed pairs in `block`.
+    pub fn pairs_in(&self, block: &Block) -> Vec<u32> {
+        let mut found = Vec::new();
+        for run in block
+            .columns
+            .chunk_by(|&a, &b| a as usize / WORD == b as usize / WORD)
+        {
+            let word = run[0] as usize / WORD;
+            let bits = run
+                .iter()
+                .fold(0, |bits, &c| bits | 1 << (c as usize % WORD));
+            for &row in &block.rows {
+                self.visit_word(row as usize, word, bits, &mut |pair| found.push(pair));
+            }
+        }
+        found
+    }
+
+    /// Visits the needed pairs that can share a role with `pair`, itself included. Returns the work.
+    pub fn each_compatible(&self, pair: u32, mut visit: impl FnMut(u32)) -> u64 {
+        let Pair { row, column } = self.pairs[pair as usize];
+        let rows = members(self.matrix.column(column));
+        let mut work = 0;
+        for (word, &bits) in self.matrix.row(row).as_slice().iter().enumerate() {
+            if bits != 0 {
+                work += rows.len() as u64;
+                for &other in &rows {
+                    self.visit_word(other as usize, word, bits, &mut |pair| {
+                        work += 2;
+                        visit(pair);
+                    });
+                }
+            }
+        }
+        work
+    }
+
+    /// Every pair's number, those with the least freedom first.
+    pub fn tightest_first(&self) -> Vec<u32> {
+        let mut order: Vec<u32> = (0..self.pairs.len() as u32).collect();
+        order.sort_by_key(|&pair| self.freedom[pair as usize]);
+        order
+    }
+}
+
+fn places(columns: &[u32], among: &[u32]) -> Vec<u32> {
+    let place = |column| Some(among.binary_search(column).ok()? as u32);
+    columns.iter().filter_map(place).collect()
+}
+
+/// Sums, for each pair, the overlaps of its row with the rows in its column. The transposed sum is
+/// the same, so the cheaper of the two is taken.
+fn freedom(rows: &[Vec<u32>], width: usize, pairs: &[Pair]) -> Vec<u64> {
+    let columns = transpose(rows, width);
+    let cost = |lines: &[Vec<u32>]| lines.iter().map(|l| (l.len() as u64).pow(2)).sum::<u64>();
+    let by_row = cost(&columns) <= cost(rows);
+    let (lines, across) = if by_row {
+        (rows, &columns[..])
+    } else {
+        (&columns[..], rows)
+    };
+    let mut asked = vec![Vec::new(); lines.len()];
+    for (at, pair) in pairs.iter().enumerate() {
+        let (line, other) = if by_row {
+            (pair.row, pair.column)
+        } else {
+            (pair.column, pair.row)
+        };
+        asked[line as usize].push((at, other));
+    }
+    let mut freedom = vec![0; pairs.len()];
+    let mut overlap = vec![0; lines.len()];
+    for (line, asked) in lines.iter().zip(asked) {
+        overlap.fill(0);
+        for &neighbour in line.iter().flat_map(|&other| &across[other as usize]) {
+            overlap[neighbour as usize] += 1;
+        }
+        for (at, other) in asked {
+            let neighbours = across[other as usize].iter();
+            freedom[at] = neighbours.map(|&n| overlap[n as usize]).sum();
+        }
+    }
+    freedom
+}

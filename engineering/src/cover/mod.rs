@@ -1,0 +1,326 @@
+//! The fewest roles that give each user exactly their permissions: a minimum biclique cover.
+//!
+//! Exact reductions come first. On what is left, one thread shrinks a cover while another raises a
+//! lower bound. They advance in rounds of counted work and compare notes only between rounds, so
+//! the result depends on the seed alone and not on the machine's speed or load.
+
+#![allow(
+    clippy::indexing_slicing,
+    reason = "every index is a row, column, pair or role that this module numbered itself"
+)]
+
+mod bound;
+mod grow;
+mod kernel;
+mod matrix;
+mod reduce;
+mod search;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Instant;
+
+use serde::Serialize;
+
+use bound::Bound;
+use kernel::Kernel;
+pub(crate) use matrix::transpose;
+use matrix::{Matrix, Pair, distinct, members, set_of};
+use search::Search;
+
+/// The work of one thread in one round. A unit is about one look at a pair.
+const ROUND: u64 = 4_000_000;
+/// The most cells of a matrix. Three are held at once, at a bit for each cell.
+const MAX_CELLS: usize = 1 << 32;
+
+/// Users and permissions are numbers, and each list is in order.
+pub struct Problem<'a> {
+    /// Each user's permissions.
+    pub granted: &'a [Vec<u32>],
+    /// Those of them that the new roles must supply.
+    pub needed: &'a [Vec<u32>],
+    /// How many permissions there are.
+    pub permissions: usize,
+    /// The most permissions in one role.
+    pub cap: Option<NonZeroUsize>,
+}
+
+/// How long to search for a cover that is not proved optimal.
+#[derive(Clone, Copy)]
+pub enum Budget {
+    /// At most this many rounds, and a third of them without progress.
+    Rounds(u32),
+    Until(Instant),
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self::Rounds(180)
+    }
+}
+
+pub struct Control<'a> {
+    pub seed: u64,
+    pub budget: Budget,
+    /// Once set, the search ends with the best cover so far.
+    pub interrupted: &'a AtomicBool,
+    /// Told the number of roles and the lower bound before each round.
+    pub progress: &'a dyn Fn(usize, usize),
+}
+
+/// Why the search ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stop {
+    Optimal,
+    WorkBudget,
+    TimeLimit,
+    Interrupted,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Cover {
+    /// Each role's permissions. A role suits every user who holds them all.
+    pub roles: Vec<Vec<u32>>,
+    pub lower_bound: usize,
+    /// Needed pairs of user and permission, no two of which can share a role.
+    pub proof: Vec<(u32, u32)>,
+    pub stop: Stop,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{users} distinct users by {permissions} distinct permissions is more than the {MAX_CELLS} \
+     combinations that can be mined at once; split the file, for instance by department"
+)]
+pub struct TooLarge {
+    users: usize,
+    permissions: usize,
+}
+
+impl Control<'_> {
+    /// A test, for any thread, of whether the clock or the user has ended the search.
+    fn halt(&self) -> impl Fn() -> Option<Stop> + Sync {
+        let (interrupted, budget) = (self.interrupted, self.budget);
+        move || match budget {
+            _ if interrupted.load(Ordering::Relaxed) => Some(Stop::Interrupted),
+            Budget::Until(end) if Instant::now() >= end => Some(Stop::TimeLimit),
+            _ => None,
+        }
+    }
+
+    /// Calls `round`, which returns the new count and bound, until there is a reason to stop.
+    fn repeat(&self, mut now: (usize, usize), mut round: impl FnMut() -> (usize, usize)) -> Stop {
+        let (mut done, mut idle) = (0_u32, 0_u32);
+        loop {
+            if now.0 <= now.1 {
+                return Stop::Optimal;
+            }
+            (self.progress)(now.0, now.1);
+            if let Some(stop) = self.halt()() {
+                return stop;
+            }
+            if matches!(self.budget, Budget::Rounds(most) if done >= most || idle > most / 3) {
+                return Stop::WorkBudget;
+            }
+            let before = std::mem::replace(&mut now, round());
+            idle = if now == before {
+                idle.saturating_add(1)
+            } else {
+                0
+            };
+            done = done.saturating_add(1);
+        }
+    }
+}
+
+/// Runs `aside` on a second thread, or afterwards if the system has none to give.
+fn side_by_side(here: impl FnOnce(), mut aside: impl FnMut() + Send) {
+    let spawned = thread::scope(|scope| {
+        let spawned = thread::Builder::new().spawn_scoped(scope, &mut aside);
+        here();
+        spawned.is_ok()
+    });
+    if !spawned {
+        aside();
+    }
+}
+
+/// The problem with equal users as one row, and each group of permissions as one column.
+struct Table {
+    users: Vec<Vec<u32>>,
+    permissions: Vec<Vec<u32>>,
+    granted: Vec<Vec<u32>>,
+    needed: Vec<Vec<u32>>,
+}
+
+impl Table {
+    fn new(problem: &Problem, permissions: Vec<Vec<u32>>) -> Result<Self, TooLarge> {
+        let users = reduce::twins(problem.granted);
+        if users.len().saturating_mul(permissions.len()) > MAX_CELLS {
+            return Err(TooLarge {
+                users: users.len(),
+                permissions: permissions.len(),
+            });
+        }
+        let rows = |lists: &[Vec<u32>]| {
+            let union = |twins: &Vec<u32>| {
+                twins
+                    .iter()
+                    .flat_map(|&user| &lists[user as usize])
+                    .copied()
+                    .collect()
+            };
+            reduce::by_column(
+                &users.iter().map(union).collect::<Vec<_>>(),
+                &permissions,
+                problem.permissions,
+            )
+        };
+        let (granted, needed) = (rows(problem.granted), rows(problem.needed));
+        Ok(Self {
+            users,
+            permissions,
+            granted,
+            needed,
+        })
+    }
+
+    fn permissions_of(&self, columns: &[u32]) -> Vec<u32> {
+        distinct(
+            columns
+                .iter()
+                .flat_map(|&column| &self.permissions[column as usize])
+                .copied(),
+        )
+    }
+
+    /// A needed pair of user and permission that `pair` stands for.
+    fn example(&self, problem: &Problem, pair: Pair) -> Option<(u32, u32)> {
+        self.users[pair.row as usize].iter().find_map(|&user| {
+            let mut twins = self.permissions[pair.column as usize].iter();
+            let needed = twins.find(|p| problem.needed[user as usize].binary_search(p).is_ok())?;
+            Some((user, *needed))
+        })
+    }
+}
+
+pub fn solve(problem: &Problem, control: &Control) -> Result<Cover, TooLarge> {
+    let twins = reduce::twins(&transpose(problem.granted, problem.permissions));
+    let table = Table::new(problem, twins)?;
+    let cap = problem.cap.map_or(usize::MAX, NonZeroUsize::get);
+    if problem.granted.iter().all(|held| held.len() <= cap) {
+        return Ok(without_cap(problem, &table, control));
+    }
+    // The first stage must leave time for the second.
+    let first = Control {
+        budget: match control.budget {
+            Budget::Until(end) => {
+                Budget::Until(end - end.saturating_duration_since(Instant::now()) / 2)
+            }
+            Budget::Rounds(most) => Budget::Rounds(most / 2),
+        },
+        ..*control
+    };
+    let uncapped = without_cap(problem, &table, &first);
+    // Twins may now have to part, but stay neighbours so that a role is cut between groups.
+    let singles = table
+        .permissions
+        .concat()
+        .into_iter()
+        .map(|p| vec![p])
+        .collect();
+    Ok(with_cap(
+        problem,
+        &Table::new(problem, singles)?,
+        cap,
+        uncapped,
+        control,
+    ))
+}
+
+fn without_cap(problem: &Problem, table: &Table, control: &Control) -> Cover {
+    let halt = control.halt();
+    let halted = || halt().is_some();
+    let width = table.permissions.len();
+    let matrix = Matrix::new(&table.granted, width);
+    let mut needed: Vec<_> = table.needed.iter().map(|row| set_of(row, width)).collect();
+    reduce::drop_implied(&matrix, &mut needed);
+    let (mut proof, mut roles): (Vec<_>, Vec<_>) =
+        reduce::take_forced(&matrix, &mut needed, &halted)
+            .into_iter()
+            .unzip();
+    let needed: Vec<_> = needed.into_iter().map(|row| members(&row)).collect();
+
+    let kernel = Kernel::new(&table.granted, &needed, width);
+    let mut search = Search::new(&kernel, usize::MAX, control.seed, &[], &halted);
+    let mut bound = Bound::new(&kernel, control.seed, &halted);
+    let forced = roles.len();
+    let stop = control.repeat(
+        (forced + search.best.len(), forced + bound.best.len()),
+        || {
+            let (most, least) = (search.best.len(), bound.best.len());
+            side_by_side(|| search.run(ROUND, least), || bound.run(ROUND, most));
+            (forced + search.best.len(), forced + bound.best.len())
+        },
+    );
+
+    // The implied pairs were dropped on the promise that every role is maximal.
+    roles.extend(
+        search
+            .best
+            .iter()
+            .map(|role| matrix.closure(&kernel.outer(role)).columns),
+    );
+    proof.extend(bound.best.iter().map(|&pair| kernel.outer_pair(pair)));
+    Cover {
+        roles: roles
+            .iter()
+            .map(|role| table.permissions_of(role))
+            .collect(),
+        lower_bound: proof.len(),
+        proof: proof
+            .iter()
+            .filter_map(|&pair| table.example(problem, pair))
+            .collect(),
+        stop,
+    }
+}
+
+fn with_cap(
+    problem: &Problem,
+    table: &Table,
+    cap: usize,
+    uncapped: Cover,
+    control: &Control,
+) -> Cover {
+    let kernel = Kernel::new(&table.granted, &table.needed, table.permissions.len());
+    let start = reduce::by_column(&uncapped.roles, &table.permissions, problem.permissions);
+    let start: Vec<_> = start.iter().map(|role| kernel.inner(role)).collect();
+    let lower_bound = uncapped
+        .lower_bound
+        .max(kernel.matrix.columns.len().div_ceil(cap));
+    let [mut one, mut other] = [control.seed, !control.seed]
+        .map(|seed| Search::new(&kernel, cap, seed, &start, &|| false));
+    let stop = control.repeat((one.best.len(), lower_bound), || {
+        side_by_side(
+            || one.run(ROUND, lower_bound),
+            || other.run(ROUND, lower_bound),
+        );
+        (one.best.len().min(other.best.len()), lower_bound)
+    });
+    let best = std::cmp::min_by_key(one.best, other.best, Vec::len);
+    Cover {
+        roles: best
+            .iter()
+            .map(|role| table.permissions_of(&kernel.outer(role)))
+            .collect(),
+        lower_bound,
+        proof: uncapped.proof,
+        stop,
+    }
+}

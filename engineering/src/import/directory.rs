@@ -1,0 +1,176 @@
+//! The host's users and groups, from the name service or from copies of passwd and group.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::process::Command;
+
+use super::ImportError;
+use super::sudoers::Sudoers;
+
+#[derive(Clone, Copy, Debug)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+#[derive(Debug)]
+pub struct Group {
+    pub gid: u32,
+    pub members: BTreeSet<String>,
+}
+
+#[derive(Debug, Default)]
+pub struct Directory {
+    pub(super) users: BTreeMap<String, User>,
+    pub(super) groups: BTreeMap<String, Group>,
+}
+
+/// The entries of `keys` in a database, or all that it lists.
+fn getent(database: &str, keys: &[&str]) -> Result<String, ImportError> {
+    let failed =
+        |cause: String| ImportError::Directory(format!("`getent {database}` failed: {cause}"));
+    let output = Command::new("/usr/bin/getent")
+        .args(["--", database])
+        .args(keys)
+        .output();
+    let output = output.map_err(|error| failed(error.to_string()))?;
+    // 2 says that a key is unknown.
+    if !matches!(output.status.code(), Some(0 | 2)) {
+        return Err(failed(format!(
+            "{} {}",
+            output.status,
+            String::from_utf8_lossy(&output.stderr)
+        )));
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+fn entries(text: &str) -> impl Iterator<Item = (usize, Vec<&str>)> {
+    let lines = (1..).zip(text.lines().map(str::trim));
+    lines
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', '+', '-']))
+        .map(|(number, line)| (number, line.split(':').collect()))
+}
+
+impl Directory {
+    /// Reads the files that are given, and asks the name service in place of the others.
+    ///
+    /// A directory often lists nothing, so the names in `sudoers` and in groups are asked for too.
+    pub fn read(
+        passwd: Option<&Path>,
+        group: Option<&Path>,
+        sudoers: &Sudoers,
+    ) -> Result<Self, ImportError> {
+        let load = |file: Option<&Path>, database: &str, keys: BTreeSet<&str>| match file {
+            Some(path) => match std::fs::read(path) {
+                Ok(bytes) => Ok((
+                    path.display().to_string(),
+                    String::from_utf8_lossy(&bytes).into_owned(),
+                )),
+                Err(error) => Err(ImportError::unreadable(path, error)),
+            },
+            None => {
+                let mut text = getent(database, &[])?;
+                let listed: BTreeSet<_> = text
+                    .lines()
+                    .filter_map(|line| line.split(':').next())
+                    .collect();
+                let unlisted: Vec<&str> = keys
+                    .into_iter()
+                    .map(|key| key.trim_start_matches('#'))
+                    .filter(|key| !listed.contains(key))
+                    .collect();
+                for keys in unlisted.chunks(500) {
+                    text += &getent(database, keys)?;
+                }
+                Ok((format!("getent {database}"), text))
+            }
+        };
+        let named = || {
+            sudoers
+                .people()
+                .filter(|item| !item.is_all())
+                .map(|item| item.name.as_str())
+        };
+        let mut directory = Self::default();
+        let (source, text) = load(
+            group,
+            "group",
+            named().filter_map(|name| name.strip_prefix('%')).collect(),
+        )?;
+        directory.add_groups(&source, &text)?;
+        let members = directory
+            .groups
+            .values()
+            .flat_map(|group| &group.members)
+            .map(String::as_str);
+        let (source, text) = load(
+            passwd,
+            "passwd",
+            named()
+                .filter(|name| !name.starts_with(['%', '+']))
+                .chain(members)
+                .collect(),
+        )?;
+        directory.add_users(&source, &text)?;
+        Ok(directory)
+    }
+
+    fn add_users(&mut self, source: &str, text: &str) -> Result<(), ImportError> {
+        for (line, fields) in entries(text) {
+            let user = match fields[..] {
+                [name, _, uid, gid, _, _, _] => uid
+                    .parse()
+                    .ok()
+                    .zip(gid.parse().ok())
+                    .map(|(uid, gid)| (name, User { uid, gid })),
+                _ => None,
+            };
+            let (name, user) = user.ok_or_else(|| {
+                ImportError::Directory(format!(
+                    "{source}:{line} is not a passwd entry; pwck can mend it"
+                ))
+            })?;
+            self.users.entry(name.to_owned()).or_insert(user);
+        }
+        Ok(())
+    }
+
+    fn add_groups(&mut self, source: &str, text: &str) -> Result<(), ImportError> {
+        for (line, fields) in entries(text) {
+            let group = match fields[..] {
+                [name, _, gid, members] => gid.parse().ok().map(|gid| (name, gid, members)),
+                _ => None,
+            };
+            let (name, gid, members) = group.ok_or_else(|| {
+                ImportError::Directory(format!(
+                    "{source}:{line} is not a group entry; grpck can mend it"
+                ))
+            })?;
+            let group = self.groups.entry(name.to_owned()).or_insert(Group {
+                gid,
+                members: BTreeSet::new(),
+            });
+            // A later entry of the same name and another number is not what the name stands for.
+            if group.gid == gid {
+                group.members.extend(
+                    members
+                        .split(',')
+                        .map(str::trim)
+                        .filter(|name| !name.is_empty())
+                        .map(str::to_owned),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether `name` has the group with this number, as a primary or a supplementary one.
+    pub(super) fn has_gid(&self, name: &str, gid: u32) -> bool {
+        self.users.get(name).is_some_and(|user| user.gid == gid)
+            || self
+                .groups
+                .values()
+                .any(|group| group.gid == gid && group.members.contains(name))
+    }
+}

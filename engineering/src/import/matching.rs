@@ -1,0 +1,177 @@
+//! sudo's matching, with a third answer for what cannot be known here.
+//!
+//! A rule grants only on a sure yes, and forbids already on a maybe.
+
+use std::net::IpAddr;
+
+use rbac_common::permission::{ANY_FURTHER, Command, literal_pattern};
+use rbac_common::policy::host_matches;
+
+use super::directory::{Directory, Group};
+use super::scanner::is_alias_name;
+use super::sudoers::Item;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Answer {
+    No,
+    Maybe,
+    Yes,
+}
+
+fn surely(yes: bool) -> Answer {
+    if yes { Answer::Yes } else { Answer::No }
+}
+
+/// The last item that matches decides.
+pub fn list_matches(list: &[Item], matches: impl Fn(&Item) -> Answer) -> Answer {
+    list.iter().fold(Answer::No, |so_far, item| {
+        let verdict = surely(!item.negated);
+        match if item.is_all() {
+            Answer::Yes
+        } else {
+            matches(item)
+        } {
+            Answer::Yes => verdict,
+            Answer::Maybe if verdict != so_far => Answer::Maybe,
+            _ => so_far,
+        }
+    })
+}
+
+/// sudo ignores case in names unless it is told not to.
+fn same_name(written: &str, name: &str) -> Answer {
+    match written == name {
+        false if written.eq_ignore_ascii_case(name) => Answer::Maybe,
+        same => surely(same),
+    }
+}
+
+pub fn is_user(item: &Item, user: &str, directory: &Directory) -> Answer {
+    let name = item.name.as_str();
+    let account = directory.users.get(user);
+    if name.starts_with('+') || name.starts_with("%:") {
+        Answer::Maybe
+    } else if let Some(gid) = name.strip_prefix("%#") {
+        surely(gid.parse().is_ok_and(|gid| directory.has_gid(user, gid)))
+    } else if let Some(written) = name.strip_prefix('%') {
+        let holds = |group: &Group| {
+            group.members.contains(user) || account.is_some_and(|account| account.gid == group.gid)
+        };
+        match directory.groups.get(written) {
+            Some(group) => surely(holds(group)),
+            None if directory
+                .groups
+                .iter()
+                .any(|(name, group)| written.eq_ignore_ascii_case(name) && holds(group)) =>
+            {
+                Answer::Maybe
+            }
+            None => Answer::No,
+        }
+    } else if let Some(uid) = name.strip_prefix('#') {
+        surely(account.is_some_and(|account| uid.parse() == Ok(account.uid)))
+    } else {
+        same_name(name, user)
+    }
+}
+
+pub fn is_host(item: &Item, host: &str) -> Answer {
+    let name = item.name.as_str();
+    let is_address = name
+        .split('/')
+        .next()
+        .is_some_and(|address| address.parse::<IpAddr>().is_ok());
+    if is_address || name.contains(['+', '/', '?', '[']) {
+        Answer::Maybe
+    } else if host_matches(name, host) {
+        Answer::Yes
+    } else if name
+        .split_once('.')
+        .is_some_and(|(short, _)| !host.contains('.') && host_matches(short, host))
+    {
+        // sudo may know the domain.
+        Answer::Maybe
+    } else {
+        Answer::No
+    }
+}
+
+fn is_pattern(text: &str) -> bool {
+    text.starts_with('^') || text.contains(['*', '?', '[', '\\'])
+}
+
+/// Whether one invocation might match both. sudo tells programs apart by file name and inode, so
+/// `/bin/su` may be `/usr/bin/su`.
+pub fn may_overlap(one: &Item, other: &Item) -> bool {
+    let program = |item: &'_ Item| {
+        let file = item.name.rsplit('/').next().unwrap_or_default();
+        let is_open =
+            item.is_all() || item.name.starts_with('^') || file.is_empty() || is_pattern(file);
+        (!is_open).then(|| file.to_owned())
+    };
+    let args = |item: &Item| item.args.clone().filter(|args| !is_pattern(args));
+    let differ = |part: &dyn Fn(&Item) -> Option<String>| {
+        part(one).zip(part(other)).is_some_and(|(a, b)| a != b)
+    };
+    // A pattern cannot match arguments that lack its plain beginning.
+    let excludes = |pattern: &Item, plain: &Item| {
+        let start = pattern
+            .args
+            .as_deref()
+            .filter(|text| !text.starts_with('^'))
+            .and_then(|text| text.split(['*', '?', '[', '\\']).next());
+        start
+            .zip(args(plain))
+            .is_some_and(|(start, args)| !args.starts_with(start))
+    };
+    !(differ(&program) || differ(&args) || excludes(one, other) || excludes(other, one))
+}
+
+/// The command rule that allows what `item` does, or why there is none.
+pub fn translate(item: &Item) -> Result<Command, &'static str> {
+    let path = match item.name.as_str() {
+        _ if item.digest => return Err("a role cannot pin a program's digest"),
+        _ if item.is_all() => Command::ANY_PROGRAM,
+        "list" => return Err("it lets the user list other users' sudo rules"),
+        name if is_alias_name(name) => return Err("no such alias is defined"),
+        name if name.rsplit('/').next() == Some("sudoedit") => {
+            return Err(
+                "sudoedit runs the editor without privilege, and a role's command would not",
+            );
+        }
+        name if name.ends_with('/') || is_pattern(name) => {
+            return Err("a role names each program, not a folder or a pattern");
+        }
+        name => name,
+    };
+    let args = match item.args.as_deref() {
+        None | Some("*") => vec![ANY_FURTHER.to_owned()],
+        Some("\"\"") => Vec::new(),
+        Some(args) => {
+            let plain = without_escapes(args).ok_or(
+                "sudo's wildcards and expressions match across arguments, and a role's do not",
+            )?;
+            plain.split(' ').map(literal_pattern).collect()
+        }
+    };
+    Ok(Command {
+        path: path.to_owned(),
+        args,
+        ..Command::default()
+    })
+}
+
+/// The one text that a pattern matches, if it has no wildcard.
+fn without_escapes(pattern: &str) -> Option<String> {
+    let mut chars = pattern.chars();
+    let mut plain = String::new();
+    while let Some(c) = chars.next() {
+        plain.push(match c {
+            '^' if plain.is_empty() => return None,
+            '*' | '?' | '[' => return None,
+            '\\' => chars.next()?,
+            _ => c,
+        });
+    }
+    Some(plain)
+}

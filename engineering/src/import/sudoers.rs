@@ -1,0 +1,259 @@
+//! A sudoers file and its includes as a list of rules, each with its place.
+//!
+//! cvtsudoers is not used: in 1.9.13 its JSON drops a `NOTAFTER`, `TIMEOUT` or `ROLE` that starts
+//! in the middle of a list, which would widen access, and it gives no line numbers.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use super::ImportError;
+use super::scanner::Scanner;
+
+/// sudo's own limit for includes. Aliases that nest deeper are taken to be a loop.
+const MAX_DEPTH: usize = 128;
+const MAX_EXPANSION: usize = 1_000_000;
+const MAX_FILES: usize = 100_000;
+
+/// One entry of a list of users, hosts or commands.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Item {
+    pub negated: bool,
+    /// With its prefix, such as `%`; for a command, its path.
+    pub name: String,
+    /// Whether it was in quotes or had an escape, and so is neither `ALL` nor an alias.
+    pub literal: bool,
+    /// A command's arguments as sudo matches them: one pattern, joined with spaces.
+    pub args: Option<String>,
+    pub digest: bool,
+}
+
+impl Item {
+    pub fn is_all(&self) -> bool {
+        self.name == "ALL" && !self.literal
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    User,
+    Runas,
+    Host,
+    Command,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Runas {
+    pub users: Vec<Item>,
+    pub groups: Vec<Item>,
+}
+
+/// One command of a user specification, with all that it inherits from those before it.
+#[derive(Clone, Debug, Default)]
+pub struct Rule {
+    /// `file:line`.
+    pub at: String,
+    pub users: Vec<Item>,
+    pub hosts: Vec<Item>,
+    pub runas: Option<Runas>,
+    /// Tags and options, by the names that `Defaults` has for them.
+    pub flags: BTreeMap<&'static str, bool>,
+    /// More than one once an alias is expanded.
+    pub commands: Vec<Item>,
+}
+
+/// One setting of a `Defaults` line. A flag that is on has an empty value, and one that is off none.
+#[derive(Clone, Debug)]
+pub struct Setting {
+    pub at: String,
+    pub binding: Option<(Kind, Vec<Item>)>,
+    pub name: String,
+    pub value: Option<String>,
+}
+
+pub enum Statement {
+    Include { path: String, folder: bool },
+    Aliases(Kind, Vec<(String, Vec<Item>)>),
+    Defaults(Vec<Setting>),
+    Rules(Vec<Rule>),
+}
+
+#[derive(Debug, Default)]
+pub struct Sudoers {
+    pub(super) rules: Vec<Rule>,
+    pub(super) settings: Vec<Setting>,
+    /// Included files that sudo refuses to read.
+    pub(super) distrusted: Vec<String>,
+}
+
+struct Loader<'a> {
+    host: &'a str,
+    /// Off for a copy that root does not own, whose owners say nothing.
+    checks_owners: bool,
+    files: usize,
+    aliases: BTreeMap<(Kind, String), Vec<Item>>,
+    sudoers: Sudoers,
+}
+
+fn is_trusted(path: &Path) -> bool {
+    let closed =
+        |file: &fs::Metadata| file.mode() & if file.gid() == 0 { 0o002 } else { 0o022 } == 0;
+    fs::metadata(path).is_ok_and(|file| file.uid() == 0 && closed(&file))
+}
+
+impl Sudoers {
+    /// Reads `path` and its includes as sudo would on `host`, and expands every alias.
+    pub fn read(path: &Path, host: &str) -> Result<Self, ImportError> {
+        let mut loader = Loader {
+            host,
+            checks_owners: is_trusted(path),
+            files: 0,
+            aliases: BTreeMap::new(),
+            sudoers: Self::default(),
+        };
+        loader.file(path, 0)?;
+        let Loader {
+            aliases,
+            mut sudoers,
+            ..
+        } = loader;
+        let expand = |kind, list: &mut Vec<Item>, at: &str| -> Result<(), ImportError> {
+            let mut pending: Vec<_> = list.drain(..).rev().map(|item| (item, 0)).collect();
+            for _ in 0..MAX_EXPANSION {
+                let Some((item, depth)) = pending.pop() else {
+                    return Ok(());
+                };
+                match aliases
+                    .get(&(kind, item.name.clone()))
+                    .filter(|_| !item.literal)
+                {
+                    Some(_) if depth == MAX_DEPTH => break,
+                    Some(members) => pending.extend(members.iter().rev().map(|member| {
+                        let (negated, digest) =
+                            (member.negated != item.negated, member.digest || item.digest);
+                        (
+                            Item {
+                                negated,
+                                digest,
+                                ..member.clone()
+                            },
+                            depth + 1,
+                        )
+                    })),
+                    None => list.push(item),
+                }
+            }
+            Err(ImportError::syntax(
+                at,
+                "an alias here contains itself or has no end",
+            ))
+        };
+        for rule in &mut sudoers.rules {
+            expand(Kind::User, &mut rule.users, &rule.at)?;
+            expand(Kind::Host, &mut rule.hosts, &rule.at)?;
+            expand(Kind::Command, &mut rule.commands, &rule.at)?;
+            if let Some(runas) = &mut rule.runas {
+                expand(Kind::Runas, &mut runas.users, &rule.at)?;
+            }
+        }
+        for setting in &mut sudoers.settings {
+            if let Some((kind, list)) = &mut setting.binding {
+                expand(*kind, list, &setting.at)?;
+            }
+        }
+        Ok(sudoers)
+    }
+
+    /// Every user and group that a rule or a setting names, as a caller or as a target.
+    pub(super) fn people(&self) -> impl Iterator<Item = &Item> {
+        let bound = self.settings.iter().flat_map(|setting| &setting.binding);
+        let bound = bound
+            .filter(|(kind, _)| matches!(kind, Kind::User | Kind::Runas))
+            .flat_map(|(_, list)| list);
+        let targets = self
+            .rules
+            .iter()
+            .flat_map(|rule| &rule.runas)
+            .flat_map(|runas| &runas.users);
+        self.rules
+            .iter()
+            .flat_map(|rule| &rule.users)
+            .chain(targets)
+            .chain(bound)
+    }
+}
+
+impl Loader<'_> {
+    fn file(&mut self, path: &Path, depth: usize) -> Result<(), ImportError> {
+        let bytes = fs::read(path).map_err(|error| ImportError::unreadable(path, error))?;
+        let name = path.display().to_string();
+        self.files += 1;
+        if depth > MAX_DEPTH || self.files > MAX_FILES {
+            return Err(ImportError::syntax(&name, "this file includes itself"));
+        }
+        if self.checks_owners && !is_trusted(path) {
+            self.sudoers.distrusted.push(name);
+            return Ok(());
+        }
+        let text = String::from_utf8_lossy(&bytes);
+        let mut scanner = Scanner::new(&name, &text);
+        while let Some(statement) = scanner.statement()? {
+            match statement {
+                Statement::Include {
+                    path: included,
+                    folder,
+                } => {
+                    let short = self.host.split('.').next().unwrap_or_default();
+                    let included = path.with_file_name("").join(included.replace("%h", short));
+                    if folder {
+                        self.folder(&included, depth + 1)?
+                    } else {
+                        self.file(&included, depth + 1)?
+                    }
+                }
+                Statement::Aliases(kind, defined) => {
+                    for (alias, members) in defined {
+                        if self
+                            .aliases
+                            .insert((kind, alias.clone()), members)
+                            .is_some()
+                        {
+                            return Err(ImportError::syntax(
+                                &name,
+                                &format!("the alias {alias} is defined twice"),
+                            ));
+                        }
+                    }
+                }
+                Statement::Defaults(settings) => self.sudoers.settings.extend(settings),
+                Statement::Rules(rules) => self.sudoers.rules.extend(rules),
+            }
+        }
+        Ok(())
+    }
+
+    fn folder(&mut self, folder: &Path, depth: usize) -> Result<(), ImportError> {
+        if !folder
+            .try_exists()
+            .map_err(|error| ImportError::unreadable(folder, error))?
+        {
+            return Ok(());
+        }
+        if self.checks_owners && !is_trusted(folder) {
+            self.sudoers.distrusted.push(folder.display().to_string());
+            return Ok(());
+        }
+        let entries = fs::read_dir(folder)
+            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
+        let mut names: Vec<_> = entries.map_err(|error| ImportError::unreadable(folder, error))?;
+        names.sort();
+        for name in names {
+            let (bytes, path) = (name.as_encoded_bytes(), folder.join(&name));
+            if !bytes.contains(&b'.') && !bytes.ends_with(b"~") && path.is_file() {
+                self.file(&path, depth)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,283 @@
+//! Reads who holds what from CSV as people export it.
+//!
+//! A misread grants or loses access. So what a file marks is detected, what is merely likely comes
+//! with a notice, and what could be read two ways is refused with the option that settles it.
+
+mod decode;
+mod records;
+mod shape;
+#[cfg(test)]
+mod tests;
+mod words;
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Display;
+
+use rbac_common::permission::Permission;
+use rbac_common::policy::listed;
+use rbac_common::spelling::check_name;
+use rbac_common::text::printable;
+
+use crate::access::Access;
+use records::{Row, Rows};
+use shape::Columns;
+use words::{is_column, is_total, is_verdict, mark};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    /// A user and a permission on each row.
+    Pairs,
+    /// A row for each user, a column for each permission.
+    Grid,
+    /// A row for each permission, a column for each user.
+    TransposedGrid,
+}
+
+/// What the user says about the file. The default detects everything.
+#[derive(Clone, Debug, Default)]
+pub struct Format {
+    pub encoding: Option<String>,
+    pub delimiter: Option<char>,
+    pub layout: Option<Layout>,
+    pub no_header: bool,
+    /// A heading, or a number from 1.
+    pub user_column: Option<String>,
+    pub permission_column: Option<String>,
+    pub ignored_columns: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Intake {
+    pub access: Access,
+    /// What was assumed or passed over. Not yet made safe to print.
+    pub notices: Vec<String>,
+}
+
+/// Why a file was not read, and the way out. Safe to print.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct IntakeError(String);
+
+impl IntakeError {
+    fn new(message: impl AsRef<str>) -> Self {
+        Self(printable(message.as_ref()).into_owned())
+    }
+
+    fn at(line: usize, message: impl Display) -> Self {
+        Self::new(format!("line {line}: {message}"))
+    }
+}
+
+pub fn read(bytes: &[u8], format: &Format) -> Result<Intake, IntakeError> {
+    let mut reader = Reader::default();
+    let text = decode::decode(bytes, format.encoding.as_deref(), &mut reader.notices)?;
+    let shape = shape::detect(&text, format, &mut reader.notices)?;
+    let mut rows = Rows::new(&text, shape.delimiter);
+    let header = shape.header.and_then(|at| rows.nth(at)).transpose()?;
+    match (shape.columns, &header) {
+        (Columns::Pairs { user, permission }, _) => {
+            reader.pairs(header.as_ref(), rows, (user, permission), format)?
+        }
+        (Columns::Grid { label, users_down }, Some(header)) => {
+            reader.grid(header, rows, (label, users_down), format)?
+        }
+        (Columns::Grid { .. }, None) => {}
+    }
+    if reader.held.is_empty() {
+        return Err(IntakeError::new(
+            "no row gives a user a permission, so there is nothing to mine",
+        ));
+    }
+    Ok(Intake {
+        access: Access::new(reader.held, &reader.permissions),
+        notices: reader.notices,
+    })
+}
+
+#[derive(Default)]
+struct Reader {
+    held: BTreeMap<String, Vec<usize>>,
+    permissions: Vec<Permission>,
+    spellings: HashMap<String, usize>,
+    notices: Vec<String>,
+}
+
+impl Reader {
+    fn grant(&mut self, line: usize, user: &str, permission: &str) -> Result<(), IntakeError> {
+        let invalid = |fault| IntakeError::at(line, fault);
+        if let Some(name) = [user, permission]
+            .iter()
+            .find(|name| name.contains(char::REPLACEMENT_CHARACTER))
+        {
+            return Err(IntakeError::at(
+                line,
+                format!(
+                    "`{name}` lost a character in an earlier conversion; export the file again in UTF-8"
+                ),
+            ));
+        }
+        let place = match self.spellings.get(permission) {
+            Some(&place) => place,
+            None => {
+                let place = self.permissions.len();
+                self.permissions.push(permission.parse().map_err(invalid)?);
+                self.spellings.insert(permission.to_owned(), place);
+                place
+            }
+        };
+        match self.held.get_mut(user) {
+            Some(held) => held.push(place),
+            None => {
+                check_name("a user", user).map_err(invalid)?;
+                self.held.insert(user.to_owned(), vec![place]);
+            }
+        }
+        Ok(())
+    }
+
+    fn passed_over(&mut self, what: &str, which: Vec<String>) {
+        if !which.is_empty() {
+            self.notices
+                .push(format!("passed over {what}: {}", listed(which)));
+        }
+    }
+
+    fn pairs(
+        &mut self,
+        header: Option<&Row>,
+        rows: Rows,
+        (user, permission): (usize, usize),
+        format: &Format,
+    ) -> Result<(), IntakeError> {
+        let is_check = |header: &Row, column: usize| {
+            is_verdict(header.cell(column)) && !format.ignores(header, column)
+        };
+        let verdicts: Vec<usize> = header
+            .iter()
+            .flat_map(|header| (0..header.cells.len()).filter(|&column| is_check(header, column)))
+            .collect();
+        let chosen = format.user_column.is_some() && format.permission_column.is_some();
+        let width = header.map_or(if chosen { usize::MAX } else { 2 }, |header| {
+            header.cells.len()
+        });
+        let mut passed = Vec::new();
+        for row in rows {
+            let row = row?;
+            let (who, what) = (row.cell(user), row.cell(permission));
+            if header.is_some_and(|header| header.cells == row.cells) {
+                continue;
+            }
+            if what.is_empty() || is_total(who) && what.parse::<u64>().is_ok() {
+                passed.push(format!("line {}", row.line));
+                continue;
+            }
+            if who.is_empty() {
+                return Err(IntakeError::at(
+                    row.line,
+                    format!("`{what}` has no user; fill in the user on every row"),
+                ));
+            }
+            if !chosen {
+                check_width(&row, width)?;
+            }
+            if let Some(&column) = verdicts
+                .iter()
+                .find(|&&column| mark(row.cell(column)) != Some(true))
+            {
+                return Err(IntakeError::at(
+                    row.line,
+                    format!(
+                        "column {0} says `{1}`, so `{who}` may not hold `{what}`; remove such rows, or count them with --ignore-column {0}",
+                        column + 1,
+                        row.cell(column)
+                    ),
+                ));
+            }
+            self.grant(row.line, who, what)?;
+        }
+        self.passed_over("totals and rows without a permission", passed);
+        Ok(())
+    }
+
+    fn grid(
+        &mut self,
+        header: &Row,
+        rows: Rows,
+        (label, users_down): (usize, bool),
+        format: &Format,
+    ) -> Result<(), IntakeError> {
+        let mut rows = rows.collect::<Result<Vec<_>, _>>()?;
+        let mut passed = Vec::new();
+        if let Some(total) = rows.pop_if(|row| {
+            is_total(row.cell(label))
+                && row
+                    .cells
+                    .iter()
+                    .skip(label + 1)
+                    .all(|cell| cell.parse::<u64>().is_ok())
+        }) {
+            passed.push(format!("line {}", total.line));
+        }
+        rows.retain(|row| row.cells != header.cells);
+        rows.iter()
+            .try_for_each(|row| check_width(row, header.cells.len()))?;
+        for column in (0..header.cells.len())
+            .filter(|&column| column != label && !format.ignores(header, column))
+        {
+            let heading = header.cell(column);
+            let marked: Vec<_> = rows
+                .iter()
+                .filter(|row| mark(row.cell(column)) == Some(true))
+                .collect();
+            match rows.iter().find(|row| mark(row.cell(column)).is_none()) {
+                Some(_) if marked.is_empty() || is_total(heading) => {
+                    passed.push(format!("column `{heading}`"));
+                    continue;
+                }
+                Some(row) => {
+                    return Err(IntakeError::at(
+                        row.line,
+                        format!(
+                            "`{}` under `{heading}` is neither yes nor no; write x or nothing, or give --ignore-column {}",
+                            row.cell(column),
+                            column + 1
+                        ),
+                    ));
+                }
+                None => {}
+            }
+            for row in marked {
+                let (user, permission) = if users_down {
+                    (row.cell(label), heading)
+                } else {
+                    (heading, row.cell(label))
+                };
+                self.grant(row.line, user, permission)?;
+            }
+        }
+        self.passed_over("totals and text in the grid", passed);
+        Ok(())
+    }
+}
+
+impl Format {
+    fn ignores(&self, header: &Row, column: usize) -> bool {
+        self.ignored_columns
+            .iter()
+            .any(|name| is_column(name, header, column))
+    }
+}
+
+/// A cell too many usually means that a name was cut at a delimiter.
+fn check_width(row: &Row, width: usize) -> Result<(), IntakeError> {
+    if row.cells.len() <= width {
+        return Ok(());
+    }
+    Err(IntakeError::at(
+        row.line,
+        format!(
+            "there are {} cells for {width} columns; put quotes around a name that holds the delimiter, or give the extra column a heading",
+            row.cells.len()
+        ),
+    ))
+}

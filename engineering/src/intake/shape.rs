@@ -1,0 +1,278 @@
+//! Works out from the first rows how a file is laid out, or says which option would settle it.
+
+use std::borrow::Cow;
+
+use super::records::{Row, Rows};
+use super::words::{PERMISSION, USER, has_kind, is_total, mark};
+use super::{Format, IntakeError, Layout};
+
+/// How many rows are looked at. A title above the header must be shorter.
+const SAMPLE: usize = 200;
+
+#[derive(Clone, Copy)]
+pub enum Columns {
+    Pairs {
+        user: usize,
+        permission: usize,
+    },
+    /// `label` is the column that names each row.
+    Grid {
+        label: usize,
+        users_down: bool,
+    },
+}
+
+pub struct Shape {
+    pub delimiter: char,
+    /// The header's place among the rows that are not blank.
+    pub header: Option<usize>,
+    pub columns: Columns,
+}
+
+type Found = Result<Option<(Option<usize>, Columns)>, IntakeError>;
+
+pub fn detect(
+    text: &str,
+    format: &Format,
+    notices: &mut Vec<String>,
+) -> Result<Shape, IntakeError> {
+    let delimiters = format
+        .delimiter
+        .map_or(vec![',', ';', '\t', '|'], |chosen| vec![chosen]);
+    let sample = |delimiter| {
+        Rows::new(text, delimiter)
+            .map_while(Result::ok)
+            .take(SAMPLE)
+            .collect()
+    };
+    let samples: Vec<(char, Vec<Row>)> = delimiters
+        .into_iter()
+        .map(|one| (one, sample(one)))
+        .collect();
+
+    let readers: &[fn(&[Row], &Format) -> Found] = match format.layout {
+        _ if format.no_header => &[bare_pairs],
+        None => &[headed_pairs, grid, bare_pairs],
+        Some(Layout::Pairs) => &[headed_pairs, bare_pairs],
+        Some(_) => &[grid],
+    };
+    for reader in readers {
+        let mut shapes = Vec::new();
+        for &(delimiter, ref rows) in &samples {
+            shapes.extend(reader(rows, format)?.map(|(header, columns)| {
+                (
+                    Shape {
+                        delimiter,
+                        header,
+                        columns,
+                    },
+                    rows,
+                )
+            }));
+        }
+        if let [(one, _), (other, _), ..] = &shapes[..] {
+            return Err(IntakeError::new(format!(
+                "both `{}` and `{}` could separate the columns; choose with --delimiter",
+                one.delimiter, other.delimiter
+            )));
+        }
+        if let Some((shape, rows)) = shapes.pop() {
+            notices.extend(assumption(&shape, rows, format));
+            return Ok(shape);
+        }
+    }
+    let widest = samples
+        .iter()
+        .flat_map(|(_, rows)| rows.iter().take(10))
+        .rev()
+        .max_by_key(|row| row.cells.len());
+    Err(match widest {
+        None => Rows::new(text, ',')
+            .find_map(Result::err)
+            .unwrap_or_else(|| {
+                IntakeError::new("the file is empty; it needs rows of `user,permission`")
+            }),
+        Some(row) if row.cells.len() < 2 => IntakeError::at(
+            row.line,
+            "there is only one column; name the separator with --delimiter",
+        ),
+        Some(row) => IntakeError::at(
+            row.line,
+            format!(
+                "cannot tell the user and the permission among `{}`; name them with --user-column and --permission-column, or give --no-header or --layout",
+                row.cells
+                    .iter()
+                    .take(8)
+                    .map(|cell| cell.as_ref())
+                    .collect::<Vec<_>>()
+                    .join("`, `")
+            ),
+        ),
+    })
+}
+
+/// What was taken for granted without the file or an option saying so.
+fn assumption(shape: &Shape, rows: &[Row], format: &Format) -> Option<String> {
+    match (shape.header.and_then(|at| rows.get(at)), shape.columns) {
+        (None, Columns::Pairs { user, .. }) if !format.no_header => Some(format!(
+            "there is no header, so column {} was read as the user; --user-column chooses another", user + 1
+        )),
+        (Some(header), Columns::Grid { label, users_down: true }) if format.layout.is_none() && USER.rank(header.cell(label)).is_none() => {
+            Some("the rows of the grid were read as users; --layout transposed-grid reads them as permissions".to_owned())
+        }
+        _ => None,
+    }
+}
+
+fn headed_pairs(rows: &[Row], format: &Format) -> Found {
+    let (user, permission) = (
+        format.user_column.as_deref(),
+        format.permission_column.as_deref(),
+    );
+    let names = |row: &Row, user, permission| {
+        row.cells.len() > 1
+            && !USER.candidates(row, user).is_empty()
+            && !PERMISSION.candidates(row, permission).is_empty()
+    };
+    let names_both = |row: &Row| names(row, user, permission);
+    // A title such as `Users, permissions` names both too, so the last of a run is the header.
+    let mut run = rows
+        .iter()
+        .enumerate()
+        .skip_while(|(_, row)| !names_both(row));
+    let first = run.next();
+    let Some((at, header)) = run
+        .take_while(|(_, row)| names_both(row) && names(row, None, None))
+        .last()
+        .or(first)
+    else {
+        return Ok(None);
+    };
+    let body = rows.get(at + 1..).unwrap_or_default();
+    let all_marks =
+        |column| !body.is_empty() && body.iter().all(|row| mark(row.cell(column)).is_some());
+    if format.layout.is_none()
+        && permission.is_none()
+        && PERMISSION
+            .candidates(header, None)
+            .into_iter()
+            .all(all_marks)
+        && header.cells.len() > 2
+    {
+        return Err(IntakeError::at(
+            header.line,
+            "the permission column holds only marks, as in a grid; choose with --layout pairs or --layout grid",
+        ));
+    }
+    match (
+        USER.find(header, user)?,
+        PERMISSION.find(header, permission)?,
+    ) {
+        (Some(user), Some(permission)) if user != permission => {
+            Ok(Some((Some(at), Columns::Pairs { user, permission })))
+        }
+        _ => Ok(None),
+    }
+}
+
+fn grid(rows: &[Row], format: &Format) -> Found {
+    // The header names every column, so no title is as wide and no row is wider.
+    let Some((at, header)) = rows
+        .iter()
+        .enumerate()
+        .rev()
+        .max_by_key(|(_, row)| row.cells.len())
+    else {
+        return Ok(None);
+    };
+    let body = rows.get(at + 1..).unwrap_or_default();
+    let body = body
+        .split_last()
+        .filter(|(last, _)| is_total(last.cell(0)))
+        .map_or(body, |(_, above)| above);
+    let transposed = match format.layout {
+        Some(layout) => layout == Layout::TransposedGrid,
+        None => {
+            PERMISSION.rank(header.cell(0)).is_some()
+                || body.iter().any(|row| has_kind(row.cell(0)))
+        }
+    };
+    let (heading, chosen) = if transposed {
+        (PERMISSION, &format.permission_column)
+    } else {
+        (USER, &format.user_column)
+    };
+    let marked = |column| {
+        body.iter().all(|row| mark(row.cell(column)).is_some())
+            && mark(header.cell(column)).is_none()
+    };
+    let says_yes = |column| body.iter().any(|row| mark(row.cell(column)) == Some(true));
+    let columns = 1..header.cells.len();
+    let is_grid = 2 * columns.clone().filter(|&column| marked(column)).count() >= columns.len()
+        && columns.clone().any(says_yes);
+    if columns.is_empty() || format.layout.is_none() && !is_grid {
+        return Ok(None);
+    }
+    // A permission may be called `login` or `mail`: its column holds marks, not names.
+    let names = |column: usize| {
+        if column == 0 || !marked(column) {
+            header.cell(column)
+        } else {
+            ""
+        }
+    };
+    let named = Row {
+        line: header.line,
+        cells: (0..header.cells.len())
+            .map(|column| names(column).into())
+            .collect(),
+    };
+    let label = heading
+        .find(&named, chosen.as_deref())?
+        .or(chosen.is_none().then_some(0));
+    Ok(label.map(|label| {
+        (
+            Some(at),
+            Columns::Grid {
+                label,
+                users_down: !transposed,
+            },
+        )
+    }))
+}
+
+/// Pairs without a header: on the user's word, or where the first row is plainly data.
+fn bare_pairs(rows: &[Row], format: &Format) -> Found {
+    let Some((first, rest)) = rows
+        .split_first()
+        .filter(|(first, _)| first.cells.len() > 1)
+    else {
+        return Ok(None);
+    };
+    let number = |chosen: &Option<String>| {
+        chosen
+            .as_ref()
+            .map(|text| text.parse::<usize>().ok().and_then(|n| n.checked_sub(1)))
+    };
+    let (user, permission) = match (
+        number(&format.user_column),
+        number(&format.permission_column),
+    ) {
+        (Some(None), _) | (_, Some(None)) => return Ok(None),
+        (Some(Some(user)), Some(Some(permission))) => (user, permission),
+        (Some(Some(user)), None) => (user, usize::from(user == 0)),
+        (None, Some(Some(permission))) => (usize::from(permission == 0), permission),
+        (None, None) if has_kind(first.cell(0)) => (1, 0),
+        (None, None) => (0, 1),
+    };
+    let recurs = |column| {
+        rest.iter()
+            .any(|row| row.cell(column) == first.cell(column) && row.cells != first.cells)
+    };
+    let is_heading = |cell: &Cow<str>| USER.rank(cell).or(PERMISSION.rank(cell)).is_some();
+    let is_data = first.cells.len() == 2
+        && !first.cells.iter().any(is_heading)
+        && (has_kind(first.cell(permission)) || recurs(0) || recurs(1));
+    Ok((user != permission && (format.no_header || is_data))
+        .then_some((None, Columns::Pairs { user, permission })))
+}

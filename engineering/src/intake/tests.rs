@@ -1,0 +1,186 @@
+use proptest::prelude::*;
+
+use super::*;
+
+const CLEAN: &str = "user,permission\nZoë,group:ledger\nZoë,post\nbo,post\n";
+
+fn read_as(bytes: impl AsRef<[u8]>, format: &Format) -> Result<Intake, String> {
+    read(bytes.as_ref(), format).map_err(|error| error.to_string())
+}
+
+#[track_caller]
+fn same_with(bytes: impl AsRef<[u8]>, format: &Format) -> String {
+    let intake = read_as(bytes, format).unwrap();
+    assert_eq!(intake.access.to_csv(), CLEAN);
+    intake.notices.join("\n")
+}
+
+#[track_caller]
+fn same(bytes: impl AsRef<[u8]>) -> String {
+    same_with(bytes, &Format::default())
+}
+
+#[track_caller]
+fn refused(bytes: impl AsRef<[u8]>, words: &[&str]) {
+    let error = read_as(bytes, &Format::default()).unwrap_err();
+    assert!(words.iter().all(|word| error.contains(word)), "{error}");
+}
+
+#[test]
+fn encodings_give_the_same_access() {
+    for text in [CLEAN.to_owned(), format!("\u{feff}{CLEAN}")] {
+        assert_eq!(same(&text), "");
+        same(
+            text.encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect::<Vec<_>>(),
+        );
+        same(
+            text.encode_utf16()
+                .flat_map(u16::to_be_bytes)
+                .collect::<Vec<_>>(),
+        );
+    }
+    let legacy = encoding_rs::WINDOWS_1252.encode(CLEAN).0;
+    assert!(same(legacy).contains("read as Windows-1252; --encoding"));
+    let mac = Format {
+        encoding: Some("macintosh".into()),
+        ..Format::default()
+    };
+    assert_eq!(same_with(encoding_rs::MACINTOSH.encode(CLEAN).0, &mac), "");
+}
+
+#[test]
+fn exports_give_the_same_access_without_a_notice() {
+    for text in [
+        &CLEAN.replace(',', ";"),
+        &CLEAN.replace(',', "\t"),
+        &CLEAN.replace('\n', "\r\n"),
+        &CLEAN.replace('\n', "\r"),
+        &CLEAN.replace(',', " ,\u{a0} "),
+        &CLEAN.replace('\n', ",,\n,,\n\n"),
+        &format!("sep=;\n{}", CLEAN.replace(',', ";")),
+        &format!("Access report, March\n\n{CLEAN}"),
+        &format!("Users, permissions\n{CLEAN}"),
+        &format!("{CLEAN}\u{feff}{CLEAN}"),
+        "Entitlement,Name,User ID\npost,B,bo\naction:post,Z,Zoë\ngroup:ledger,Z,Zoë",
+        "\"USER_NAME\", \"Permissions\"\n\"Zoë\", \"group:ledger\"\nZoë,post\nbo,post\n",
+        "Who has what\nuser;post;group:ledger;mail\nbo;X;;\nZoë;yes;1;no\n",
+        "Permission,bo,Zoë\npost,1,1\ngroup:ledger,0,1\n",
+        ",bo,Zoë\npost,TRUE,TRUE\ngroup:ledger,FALSE,TRUE\n",
+    ] {
+        assert_eq!(same(text), "", "{text}");
+    }
+}
+
+#[test]
+fn what_is_assumed_or_passed_over_is_said() {
+    for (text, notice) in [
+        ("Zoë,post\nZoë,group:ledger\nbo,post\n", "no header"),
+        (",post,group:ledger\nbo,x\nZoë,x,x\n", "read as users"),
+        (
+            "user,team,post,group:ledger\nbo,IT,x\nZoë,HR,x,x\n",
+            "column `team`",
+        ),
+        (
+            "user,post,group:ledger,Total\nbo,1,0,1\nZoë,1,1,2\nTotal,2,1,3\n",
+            "line 4 and column `Total`",
+        ),
+        (&format!("{CLEAN}idle,\nTotal,3\n"), "line 5 and line 6"),
+    ] {
+        let notices = same(text);
+        assert!(notices.contains(notice), "{notices}");
+    }
+}
+
+#[test]
+fn ambiguity_names_the_option_that_settles_it() {
+    let with = |change: fn(&mut Format)| {
+        let mut format = Format::default();
+        change(&mut format);
+        format
+    };
+    for (text, option, format) in [
+        (
+            "uid,login,permission\n1,Zoë,post\n1,Zoë,group:ledger\n2,bo,post\n",
+            "--user-column",
+            with(|f| f.user_column = Some("Login".into())),
+        ),
+        (
+            "user,wat\nZoë,post\nZoë,group:ledger\nbo,post\n",
+            "--permission-column",
+            with(|f| f.permission_column = Some("2".into())),
+        ),
+        (
+            &CLEAN.replace(',', "~"),
+            "--delimiter",
+            with(|f| f.delimiter = Some('~')),
+        ),
+        (
+            "user,permission,granted\nZoë,post,y\nZoë,group:ledger,y\nbo,post,no\n",
+            "--ignore-column 3",
+            with(|f| f.ignored_columns = vec!["3".into()]),
+        ),
+        (
+            "user,post,group:ledger,floor\nbo,x,,1\nZoë,x,x,2\n",
+            "--ignore-column 4",
+            with(|f| f.ignored_columns = vec!["floor".into()]),
+        ),
+        (
+            "user,post,group:ledger,access\nbo,x,,\nZoë,x,x,\n",
+            "--layout grid",
+            with(|f| f.layout = Some(Layout::Grid)),
+        ),
+    ] {
+        refused(text, &[option]);
+        same_with(text, &format);
+    }
+    refused("a,b\nc,d\n", &["--no-header"]);
+    let intake = read_as("a,b\nc,d\n", &with(|f| f.no_header = true)).unwrap();
+    assert_eq!(intake.access.users, ["a", "c"]);
+}
+
+#[test]
+fn damage_is_refused_with_its_line() {
+    refused("", &["empty"]);
+    refused("user,permission\n", &["nothing to mine"]);
+    refused(b"PK\x03\x04", &["workbook"]);
+    refused(
+        [CLEAN.as_bytes(), b"Zo\xeb,x\n"].concat(),
+        &["line 5", "--encoding"],
+    );
+    for (row, cause) in [
+        ("bo,\"post", "never closes"),
+        ("bo,command:/bin/cut -d, -f1", "3 cells for 2 columns"),
+        (",post", "no user"),
+        ("bo,grup:ledger", "group:ledger"),
+        ("b\x1bo,post", "b\\u{1b}o"),
+        ("Zo\u{fffd},post", "lost a character"),
+    ] {
+        refused(format!("{CLEAN}{row}\n"), &["line 5", cause]);
+    }
+}
+
+#[test]
+fn a_spreadsheet_is_given_no_formula() {
+    let access: Access = [("=cmd".to_owned(), "@sum".parse().unwrap())]
+        .into_iter()
+        .collect();
+    assert_eq!(access.to_csv(), "user,permission\n'=cmd,'@sum\n");
+}
+
+proptest! {
+    #[test]
+    fn written_csv_reads_back_unchanged(pairs in prop::collection::vec(("[é@='\"\\\\,;x]([ é@'\"\\\\,;|x]{0,4}[é\"'x])?", "[-é'\",x]{1,4}"), 1..6)) {
+        let access: Access = pairs.into_iter().map(|(user, action)| (user, Permission::Action(action))).collect();
+        prop_assert_eq!(read_as(access.to_csv(), &Format::default()).unwrap().access, access);
+    }
+
+    #[test]
+    fn any_text_is_read_or_refused_printably(text in "(user|permission|x|1|[,;\t\"\r\n '\u{1b}é]){0,30}") {
+        match read_as(&text, &Format::default()) {
+            Ok(intake) => prop_assert!(intake.access.pairs().next().is_some()),
+            Err(error) => prop_assert_eq!(printable(&error), error.as_str()),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! What people write in headers and in the cells of a grid.
+
+use super::IntakeError;
+use super::records::Row;
+
+/// One of the two columns, and its usual names: the sure ones, then those taken for want of them.
+pub struct Heading {
+    pub option: &'static str,
+    names: [&'static str; 2],
+}
+
+pub const USER: Heading = Heading {
+    option: "--user-column",
+    names: [
+        "user login logon account uid samaccount userlogin useraccount usr benutzer utilisateur usuario",
+        "name member employee person principal subject identity email mail useremail upn userprincipal",
+    ],
+};
+
+pub const PERMISSION: Heading = Heading {
+    option: "--permission-column",
+    names: [
+        "permission perm entitlement privilege priv accessright berechtigung permiso",
+        "right access action grant authorization authorisation resource capability droit",
+    ],
+};
+
+/// A header cell without case, spaces and punctuation.
+pub fn folded(cell: &str) -> String {
+    cell.chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
+}
+
+fn among(words: &str, word: &str) -> bool {
+    words.split(' ').any(|known| known == word)
+}
+
+impl Heading {
+    /// How surely `cell` names this column, 0 being the surest.
+    pub fn rank(&self, cell: &str) -> Option<usize> {
+        let cell = folded(cell);
+        let stems = ["", "s", "name", "names", "id", "ids"].map(|ending| cell.strip_suffix(ending));
+        self.names
+            .iter()
+            .position(|names| stems.iter().flatten().any(|stem| among(names, stem)))
+    }
+
+    /// The columns of `row` that answer best to this heading, or to the name or number `chosen`.
+    pub fn candidates(&self, row: &Row, chosen: Option<&str>) -> Vec<usize> {
+        let rank = |column: usize| match chosen {
+            Some(name) if name == row.cell(column) => Some(0),
+            Some(name) => is_column(name, row, column).then_some(1),
+            None => self.rank(row.cell(column)),
+        };
+        let best = (0..row.cells.len()).filter_map(rank).min();
+        (0..row.cells.len())
+            .filter(|&column| best.is_some() && rank(column) == best)
+            .collect()
+    }
+
+    /// The one candidate, if there is any.
+    pub fn find(&self, row: &Row, chosen: Option<&str>) -> Result<Option<usize>, IntakeError> {
+        match self.candidates(row, chosen)[..] {
+            [one, other, ..] => Err(IntakeError::at(
+                row.line,
+                format!(
+                    "both `{}` (column {}) and `{}` (column {}) could be meant; choose with {} NAME or NUMBER",
+                    row.cell(one),
+                    one + 1,
+                    row.cell(other),
+                    other + 1,
+                    self.option
+                ),
+            )),
+            ref found => Ok(found.first().copied()),
+        }
+    }
+}
+
+/// Whether `name`, as given in an option, is this column's heading or its number from 1.
+pub fn is_column(name: &str, header: &Row, column: usize) -> bool {
+    match name.parse::<usize>() {
+        Ok(number) => number == column + 1,
+        Err(_) => folded(name) == folded(header.cell(column)),
+    }
+}
+
+/// Whether a cell says yes or no, if it says either.
+pub fn mark(cell: &str) -> Option<bool> {
+    let cell = cell.to_lowercase();
+    if among(
+        "x 1 1.0 y yes true allow allowed granted ja oui wahr vrai ✓ ✔ ☑ × •",
+        &cell,
+    ) {
+        Some(true)
+    } else {
+        (cell.is_empty()
+            || among(
+                "0 0.0 n no false deny denied revoked nein non falsch faux - – ☐",
+                &cell,
+            ))
+        .then_some(false)
+    }
+}
+
+/// Whether a column of this name would say if the row's permission is held at all.
+pub fn is_verdict(heading: &str) -> bool {
+    among(
+        "granted allowed allow assigned effect hasaccess decision",
+        &folded(heading),
+    )
+}
+
+pub fn is_total(cell: &str) -> bool {
+    among("total totals grandtotal subtotal sum", &folded(cell))
+}
+
+/// Whether a cell is a permission beyond doubt.
+pub fn has_kind(cell: &str) -> bool {
+    cell.split_once(':')
+        .is_some_and(|(kind, _)| among("group command service action", kind))
+}

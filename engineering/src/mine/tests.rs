@@ -1,0 +1,236 @@
+use std::sync::atomic::AtomicBool;
+
+use proptest::prelude::*;
+use rbac_common::policy::Sources;
+
+use super::*;
+use crate::cover::Budget;
+
+fn access(users: &[(&str, &[&str])]) -> Access {
+    let pairs = users.iter().flat_map(|(user, held)| {
+        held.iter()
+            .map(|one| (user.to_string(), one.parse().unwrap()))
+    });
+    pairs.collect()
+}
+
+fn compiled(text: &str) -> Policy {
+    Policy::compile(&Sources::from_text("test", text)).unwrap()
+}
+
+/// Mines, and checks the result without the miner's own check.
+fn mined(access: &Access, keep: &str, cap: usize) -> (Mined, Policy) {
+    let control = Control {
+        seed: 0,
+        budget: Budget::Rounds(0),
+        interrupted: &AtomicBool::new(false),
+        progress: &|_, _| {},
+    };
+    let mined = mine(access, &compiled(keep), NonZeroUsize::new(cap), &control).unwrap();
+    let policy = compiled(&mined.text);
+    let held = |user: &Assignee| {
+        names(&user.roles)
+            .flat_map(|role| policy.permissions_of(role))
+            .map(|one| (user.name.clone(), one))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(
+        &policy
+            .document()
+            .users
+            .iter()
+            .flat_map(held)
+            .collect::<Access>(),
+        access
+    );
+    (mined, policy)
+}
+
+fn roles_of<'a>(policy: &'a Policy, user: &str) -> Vec<&'a str> {
+    names(&policy.user(user).unwrap().roles).collect()
+}
+
+#[test]
+fn an_office_becomes_a_readable_policy() {
+    let reads = ["group:ledger-read", "service:sshd"];
+    let posts = [
+        "group:ledger-read",
+        "service:sshd",
+        "ledger.post",
+        "command:run_as=ledger /bin/close --month *",
+    ];
+    let (mined, _) = mined(
+        &access(&[
+            ("ann", &reads),
+            ("bo", &posts),
+            ("cy", &["audit"]),
+            ("di", &["audit"]),
+        ]),
+        "",
+        0,
+    );
+    assert_eq!(
+        mined.text,
+        r#"# Written by rbacctl mine.
+version = 1
+
+[role.audit]
+actions = ["audit"]
+
+[role.ledger-read]
+groups = ["ledger-read"]
+services = ["sshd"]
+
+[role.close-month]
+contains = ["ledger-read"]
+actions = ["ledger.post"]
+
+[[role.close-month.command]]
+path = "/bin/close"
+args = ["--month", "*"]
+run_as = "ledger"
+
+[user.ann]
+roles = ["ledger-read"]
+default_roles = ["ledger-read"]
+
+[user.bo]
+roles = ["close-month"]
+default_roles = ["close-month"]
+
+[user.cy]
+roles = ["audit"]
+default_roles = ["audit"]
+
+[user.di]
+roles = ["audit"]
+default_roles = ["audit"]
+"#
+    );
+    let outlier = |name: &str, role: &str| {
+        [Outlier {
+            name: name.into(),
+            role: role.into(),
+        }]
+    };
+    assert_eq!(mined.report.outlier_users, outlier("bo", "close-month"));
+    assert_eq!(mined.report.outlier_permissions, outlier("audit", "audit"));
+    assert_eq!(
+        (
+            mined.report.roles,
+            mined.report.lower_bound,
+            mined.report.optimal
+        ),
+        (3, 3, true)
+    );
+}
+
+#[test]
+fn awkward_names_survive() {
+    let names = [
+        "Ann O'Neil",
+        "CORP\\bo",
+        "zoë@example.org",
+        "say \"hi\"",
+        "a.b",
+        "'\"\\]#",
+        "日本",
+    ];
+    let own = |name: &str| {
+        [
+            Permission::Group(name.into()),
+            Permission::Action(name.into()),
+        ]
+        .map(|one| (name.to_owned(), one))
+    };
+    let (_, policy) = mined(&names.into_iter().flat_map(own).collect(), "", 0);
+    assert_eq!(roles_of(&policy, "CORP\\bo"), ["corp-bo"]);
+}
+
+#[test]
+fn the_cap_counts_contained_permissions() {
+    let access = access(&[("ann", &["a", "b"]), ("bo", &["a", "b", "c", "d", "e"])]);
+    let (mined, policy) = mined(&access, "", 2);
+    assert_eq!((mined.report.roles, mined.report.optimal), (3, true));
+    assert!(
+        policy
+            .document()
+            .roles
+            .iter()
+            .all(|role| policy.permissions_of(&role.name).len() <= 2)
+    );
+}
+
+#[test]
+fn kept_roles_are_used_before_new_ones() {
+    let keep =
+        "[role.clerk]\ndescription = 'Files'\nactions = ['a', 'b']\n[role.c]\nactions = ['unheld']";
+    let (mined, policy) = mined(
+        &access(&[
+            ("ann", &["a", "b"]),
+            ("bo", &["a", "b", "c"]),
+            ("cy", &["c"]),
+        ]),
+        keep,
+        0,
+    );
+    assert_eq!(roles_of(&policy, "bo"), ["c_2", "clerk"]);
+    assert!(mined.text.contains("description = \"Files\""));
+    assert_eq!(
+        (
+            mined.report.roles,
+            mined.report.kept_roles,
+            mined.report.optimal
+        ),
+        (3, 2, true)
+    );
+}
+
+#[test]
+fn a_kept_role_with_conditions_stays_with_its_members() {
+    let keep = "[role.night]\nactions = ['a']\nhours = ['Mon 01:00-02:00']\n[admin_role.boss]\ncan_review = true\n\
+                [user.ann]\nroles = ['night', 'boss']\nuntil = { night = 2030-01-01 }\n\
+                [user.gone]\nroles = ['night']\ndefault_roles = ['night']\n[group.staff]\nroles = ['night']";
+    let (mined, policy) = mined(&access(&[("ann", &["a"]), ("bo", &["a"])]), keep, 0);
+    assert_eq!(roles_of(&policy, "ann"), ["night", "boss"]);
+    assert!(policy.user("ann").unwrap().until("night").is_some());
+    assert_eq!(roles_of(&policy, "bo"), ["a"]);
+    assert!(policy.user("gone").is_none() && policy.group("staff").is_none());
+    let notices = mined.notices.join("\n");
+    assert!(
+        [
+            "without conditions: night",
+            "user gone loses night",
+            "group staff loses night"
+        ]
+        .iter()
+        .all(|one| notices.contains(one))
+    );
+}
+
+#[test]
+fn the_check_catches_a_policy_that_gives_too_much_or_too_little() {
+    let access = access(&[("ann", &["a", "b"])]);
+    let exact = "[user.ann]\nroles = ['r']\n[role.r]\nactions = ['a', 'b']\n";
+    assert!(verify(&access, &compiled(exact)).is_ok());
+    for wrong in [
+        exact.replace(", 'b'", ""),
+        exact.replace("'b'", "'b', 'c'"),
+        exact.replace("ann", "bo"),
+        format!("{exact}[user.bo]\nroles = ['r']"),
+        format!("{exact}[group.staff]\nroles = ['r']"),
+    ] {
+        assert!(verify(&access, &compiled(&wrong)).is_err(), "{wrong}");
+    }
+}
+
+proptest! {
+    #[test]
+    fn every_new_role_is_used_and_mining_around_the_result_adds_none(pairs in prop::collection::vec(("[a-h]", "[p-w]"), 1..50), cap in 0..4_usize) {
+        let access: Access = pairs.into_iter().map(|(user, action)| (user, Permission::Action(action))).collect();
+        let (first, policy) = mined(&access, "", cap);
+        let used = policy.with_juniors(policy.document().users.iter().flat_map(|user| names(&user.roles)));
+        prop_assert_eq!(used.len(), first.report.roles);
+        prop_assert_eq!(mined(&access, &first.text, cap).0.text, first.text);
+    }
+}

@@ -1,0 +1,314 @@
+//! Writes a policy document as TOML for people to read and edit.
+//!
+//! Every structure is taken apart in full, so a key added to the language cannot be lost here
+//! without the compiler saying so.
+
+use std::fmt::Display;
+
+use rbac_common::permission::{Command, Permission};
+use rbac_common::policy::{
+    Assignee, Diagnostics, Document, Located, Name, OnRevoke, Policy, Role, Scope, Separation,
+    SeparationKind, Settings, Sources, format_duration,
+};
+use toml_writer::{ToTomlKey, ToTomlValue, TomlStringBuilder};
+
+/// How every written policy begins.
+pub const SIGNATURE: &str = "# Written by rbacctl";
+const WIDTH: usize = 100;
+
+/// `value`, for a document that has not been written yet.
+pub fn unplaced<T>(value: T) -> Located<T> {
+    Located {
+        value,
+        at: Default::default(),
+    }
+}
+
+/// Replaces the role's own permissions.
+pub fn set_permissions(role: &mut Role, permissions: impl IntoIterator<Item = Permission>) {
+    (role.groups, role.commands, role.services, role.actions) = Default::default();
+    for permission in permissions {
+        match permission {
+            Permission::Group(name) => role.groups.push(unplaced(name)),
+            Permission::Command(command) => role.commands.push(unplaced(command)),
+            Permission::Service(name) => role.services.push(unplaced(name)),
+            Permission::Action(name) => role.actions.push(unplaced(name)),
+        }
+    }
+}
+
+/// The text of `document`, and the policy that the daemon would read from it.
+pub fn write(document: &Document, origin: &str) -> Result<(String, Policy), Diagnostics> {
+    let Document {
+        settings,
+        roles,
+        users,
+        groups,
+        separations,
+    } = document;
+    let mut out = Toml(format!("{SIGNATURE} {origin}\nversion = 1\n"));
+    out.settings(settings);
+    roles.iter().for_each(|role| out.role(role));
+    separations.iter().for_each(|set| out.separation(set));
+    groups.iter().for_each(|group| out.assignee("group", group));
+    users.iter().for_each(|user| out.assignee("user", user));
+    let policy = Policy::compile(&Sources::from_text("the result", out.0.as_str()))?;
+    Ok((out.0, policy))
+}
+
+/// Each setting's key, whether it is written, and its value in force.
+pub fn settings_of(settings: &Settings) -> [(&'static str, bool, String); 7] {
+    let Settings {
+        max_active_roles,
+        on_revoke,
+        grace,
+        time_zone,
+        checkers,
+        approval_timeout,
+        directory_refresh,
+    } = settings;
+    let unset = || "unset".to_owned();
+    let duration = |duration| quoted(format_duration(duration));
+    [
+        (
+            "max_active_roles",
+            max_active_roles.is_some(),
+            max_active_roles
+                .as_ref()
+                .map_or_else(unset, |most| most.value.to_string()),
+        ),
+        (
+            "on_revoke",
+            on_revoke.is_some(),
+            quoted(match settings.on_revoke() {
+                OnRevoke::Terminate => "terminate",
+                OnRevoke::Log => "log",
+            }),
+        ),
+        ("grace", grace.is_some(), duration(settings.grace())),
+        (
+            "time_zone",
+            time_zone.is_some(),
+            time_zone.as_ref().map_or_else(unset, |zone| {
+                quoted(zone.value.iana_name().unwrap_or("UTC"))
+            }),
+        ),
+        ("checkers", checkers.is_some(), array(settings.checkers())),
+        (
+            "approval_timeout",
+            approval_timeout.is_some(),
+            duration(settings.approval_timeout()),
+        ),
+        (
+            "directory_refresh",
+            directory_refresh.is_some(),
+            duration(settings.directory_refresh()),
+        ),
+    ]
+}
+
+fn quoted(text: impl Display) -> String {
+    let text = text.to_string();
+    let string = TomlStringBuilder::new(&text);
+    string
+        .as_basic_pretty()
+        .or_else(|| string.as_literal())
+        .unwrap_or_else(|| string.as_basic())
+        .to_toml_value()
+}
+
+fn array<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    format!(
+        "[{}]",
+        items.into_iter().map(quoted).collect::<Vec<_>>().join(", ")
+    )
+}
+
+fn values<T>(items: &[Located<T>]) -> impl Iterator<Item = &T> {
+    items.iter().map(|item| &item.value)
+}
+
+struct Toml(String);
+
+impl Toml {
+    fn table(&mut self, kind: &str, name: &str) {
+        self.0 += &format!("\n[{kind}.{}]\n", name.to_toml_key());
+    }
+
+    fn key(&mut self, key: &str, value: impl Display) {
+        self.0 += &format!("{key} = {value}\n");
+    }
+
+    fn optional<T: Display>(&mut self, key: &str, value: &Option<Located<T>>) {
+        if let Some(written) = value {
+            self.key(key, &written.value);
+        }
+    }
+
+    /// Nothing if it is empty, one line if that fits, else filled lines.
+    fn list<T: Display>(&mut self, key: &str, items: impl IntoIterator<Item = T>) {
+        let items: Vec<String> = items.into_iter().map(quoted).collect();
+        let line = items.join(", ");
+        if key.len() + line.len() + 5 > WIDTH {
+            let (mut filled, mut used) = (String::new(), WIDTH);
+            for item in items {
+                if used + item.len() + 2 > WIDTH {
+                    filled += "\n ";
+                    used = 1;
+                }
+                filled += &format!(" {item},");
+                used += item.len() + 2;
+            }
+            self.key(key, format!("[{filled}\n]"));
+        } else if !items.is_empty() {
+            self.key(key, format!("[{line}]"));
+        }
+    }
+
+    fn inline_table<'a>(&mut self, key: &str, entries: impl Iterator<Item = (&'a Name, String)>) {
+        let entries: Vec<_> = entries
+            .map(|(name, value)| format!("{} = {value}", name.value.to_toml_key()))
+            .collect();
+        if !entries.is_empty() {
+            self.key(key, format!("{{ {} }}", entries.join(", ")));
+        }
+    }
+
+    fn settings(&mut self, settings: &Settings) {
+        if *settings != Settings::default() {
+            self.0 += "\n[settings]\n";
+        }
+        for (key, written, value) in settings_of(settings) {
+            if written {
+                self.key(key, value);
+            }
+        }
+    }
+
+    fn role(&mut self, role: &Role) {
+        let Role {
+            name,
+            at: _,
+            admin,
+            description,
+            contains,
+            groups,
+            actions,
+            services,
+            commands,
+            requires,
+            max_members,
+            max_active,
+            max_duration,
+            hours,
+            hosts,
+            reauthenticate,
+            approval,
+            seal,
+            can_assign,
+            can_grant,
+            can_revoke,
+            can_review,
+        } = role;
+        self.table(if *admin { "admin_role" } else { "role" }, name);
+        if let Some(description) = description {
+            self.key("description", quoted(&description.value));
+        }
+        for (key, names) in [
+            ("contains", contains),
+            ("groups", groups),
+            ("services", services),
+            ("actions", actions),
+            ("requires", requires),
+            ("hosts", hosts),
+            ("can_assign", can_assign),
+            ("can_revoke", can_revoke),
+        ] {
+            self.list(key, values(names));
+        }
+        self.inline_table(
+            "can_grant",
+            can_grant
+                .iter()
+                .map(|entry| (&entry.role, array(values(&entry.permissions)))),
+        );
+        self.optional("can_review", can_review);
+        self.optional("max_members", max_members);
+        self.optional("max_active", max_active);
+        if let Some(longest) = max_duration {
+            self.key("max_duration", quoted(format_duration(longest.value)));
+        }
+        self.list("hours", values(hours));
+        self.optional("reauthenticate", reauthenticate);
+        if let Some(Located {
+            value: approval, ..
+        }) = approval
+        {
+            self.key(
+                "approval",
+                format!(
+                    "{{ by = {}, count = {} }}",
+                    array(values(&approval.by)),
+                    approval.count
+                ),
+            );
+        }
+        self.optional("seal", seal);
+        for Command {
+            path,
+            args,
+            run_as,
+            capabilities,
+        } in values(commands)
+        {
+            self.0 += &format!("\n[[role.{}.command]]\n", name.to_toml_key());
+            self.key("path", quoted(path));
+            self.list("args", args);
+            if let Some(user) = run_as {
+                self.key("run_as", quoted(user));
+            }
+            self.list("capabilities", capabilities.iter().map(|one| one.name()));
+        }
+    }
+
+    fn separation(&mut self, set: &Separation) {
+        let Separation {
+            name,
+            at: _,
+            kind,
+            roles,
+            at_most,
+        } = set;
+        self.table("separation", name);
+        self.key(
+            "kind",
+            quoted(if *kind == SeparationKind::Static {
+                "static"
+            } else {
+                "dynamic"
+            }),
+        );
+        self.list("roles", values(roles));
+        self.key("at_most", at_most);
+        if *kind == SeparationKind::Dynamic(Scope::Session) {
+            self.key("scope", quoted("session"));
+        }
+    }
+
+    fn assignee(&mut self, kind: &str, entry: &Assignee) {
+        let Assignee {
+            name,
+            at: _,
+            roles,
+            default_roles,
+            until,
+        } = entry;
+        self.table(kind, name);
+        self.list("roles", values(roles));
+        self.list("default_roles", values(default_roles));
+        self.inline_table(
+            "until",
+            until.iter().map(|(role, end)| (role, end.to_string())),
+        );
+    }
+}

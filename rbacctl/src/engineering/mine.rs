@@ -1,0 +1,257 @@
+//! `rbacctl mine`: from a list of who holds what to a policy with the fewest roles.
+
+use std::cell::Cell;
+use std::io::{self, IsTerminal, Read, Write};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use clap::ValueEnum;
+use rbac_common::bus::{Error, Kind};
+use rbac_common::policy::parse_duration;
+use rbac_engineering::cover::{Budget, Control, Stop};
+use rbac_engineering::intake::{self, Intake, Layout};
+use rbac_engineering::mine::{self, MineError, Outlier, Report};
+use signal_hook::consts::SIGINT;
+use signal_hook::flag;
+
+use super::target::Target;
+use super::{SHOWN, counted, notices, read_policy, section, shown};
+use crate::failure::{Outcome, YES, cannot};
+use crate::output::Format;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Who holds what: rows of user and permission, or a grid; `-` reads standard input
+    #[arg(value_name = "FILE.csv")]
+    file: PathBuf,
+    /// The policy to write
+    #[arg(short, long, value_name = "POLICY.toml")]
+    output: PathBuf,
+    /// Replace the output even if rbacctl did not write it
+    #[arg(long)]
+    force: bool,
+    /// Search for this long, as in 30s or 5m, unless the result is proved optimal sooner
+    #[arg(long, value_name = "DURATION", value_parser = time_limit)]
+    time_limit: Option<Duration>,
+    /// Another seed may give other roles
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// The most permissions in a new role, counting those of its juniors
+    #[arg(long, value_name = "N")]
+    max_permissions: Option<NonZeroUsize>,
+    /// Keep the roles of this policy (a file or a folder), and mine only what they leave
+    #[arg(long, value_name = "POLICY")]
+    keep: Option<PathBuf>,
+    #[command(flatten)]
+    csv: CsvArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Where the file is ambiguous")]
+struct CsvArgs {
+    /// Its encoding, such as windows-1250 or utf-16le
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// What separates its columns: one character, or `tab`
+    #[arg(long, value_name = "CHARACTER", value_parser = delimiter)]
+    delimiter: Option<char>,
+    /// How it is laid out
+    #[arg(long)]
+    layout: Option<LayoutArg>,
+    /// Its first row is already a user and a permission
+    #[arg(long, conflicts_with = "layout")]
+    no_header: bool,
+    /// The heading, or number from 1, of the users' column
+    #[arg(long, value_name = "COLUMN")]
+    user_column: Option<String>,
+    /// The heading, or number from 1, of the permissions' column
+    #[arg(long, value_name = "COLUMN")]
+    permission_column: Option<String>,
+    /// A column to pass over; may be repeated
+    #[arg(long, value_name = "COLUMN")]
+    ignore_column: Vec<String>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LayoutArg {
+    /// A user and a permission on each row
+    Pairs,
+    /// A row for each user, a column for each permission
+    Grid,
+    /// A row for each permission, a column for each user
+    TransposedGrid,
+}
+
+fn time_limit(text: &str) -> Result<Duration, String> {
+    match text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+    {
+        Some(seconds) => Ok(seconds),
+        None => parse_duration(text).map_err(|fault| fault.to_string()),
+    }
+}
+
+fn delimiter(text: &str) -> Result<char, &'static str> {
+    match text.parse() {
+        _ if matches!(text, "tab" | "\\t") => Ok('\t'),
+        Ok('"' | '\r' | '\n') | Err(_) => Err("give one character other than a quote, or `tab`"),
+        Ok(character) => Ok(character),
+    }
+}
+
+impl CsvArgs {
+    fn read(&self, path: &Path) -> Result<Intake, Error> {
+        let mut bytes = Vec::new();
+        let read = if path == Path::new("-") {
+            io::stdin().read_to_end(&mut bytes)
+        } else {
+            std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes))
+        };
+        read.map_err(|error| {
+            Error::new(Kind::Usage, format!("cannot read {}: {error}", shown(path)))
+        })?;
+        let format = intake::Format {
+            encoding: self.encoding.clone(),
+            delimiter: self.delimiter,
+            layout: self.layout.map(|layout| match layout {
+                LayoutArg::Pairs => Layout::Pairs,
+                LayoutArg::Grid => Layout::Grid,
+                LayoutArg::TransposedGrid => Layout::TransposedGrid,
+            }),
+            no_header: self.no_header,
+            user_column: self.user_column.clone(),
+            permission_column: self.permission_column.clone(),
+            ignored_columns: self.ignore_column.clone(),
+        };
+        intake::read(&bytes, &format)
+            .map_err(|fault| Error::new(Kind::Refused, format!("{}: {fault}", shown(path))))
+    }
+}
+
+/// One line on a terminal, rewritten as the search goes on and wiped at its end.
+struct Progress {
+    start: Instant,
+    last_shown: Cell<Option<Instant>>,
+}
+
+impl Progress {
+    const PAUSE: Duration = Duration::from_millis(250);
+
+    fn show(&self, roles: usize, bound: usize) {
+        if self.last_shown.get().unwrap_or(self.start).elapsed() >= Self::PAUSE
+            && io::stderr().is_terminal()
+        {
+            self.last_shown.set(Some(Instant::now()));
+            let seconds = self.start.elapsed().as_secs();
+            let _ = write!(
+                io::stderr(),
+                "\r{seconds} s: {roles} roles, lower bound {bound}; Ctrl-C keeps this result\x1b[K"
+            );
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        if self.last_shown.get().is_some() {
+            let _ = write!(io::stderr(), "\r\x1b[K");
+        }
+    }
+}
+
+pub fn mine(args: &Args, format: Format) -> Outcome {
+    let start = Instant::now();
+    let inputs: Vec<&Path> = [&args.file]
+        .into_iter()
+        .chain(&args.keep)
+        .map(PathBuf::as_path)
+        .collect();
+    let target = Target::new(
+        &args.output,
+        rbac_engineering::SIGNATURE,
+        &inputs,
+        args.force,
+    )?;
+    let keep = args
+        .keep
+        .as_deref()
+        .map(read_policy)
+        .transpose()?
+        .unwrap_or_default();
+    let intake = args.csv.read(&args.file)?;
+    notices(&intake.notices);
+
+    // The first Ctrl-C ends the search, and a second one the program.
+    let interrupted = Arc::new(AtomicBool::new(false));
+    flag::register_conditional_default(SIGINT, interrupted.clone())
+        .and_then(|_| flag::register(SIGINT, interrupted.clone()))
+        .map_err(cannot("catch Ctrl-C"))?;
+    let budget = args.time_limit.map(|limit| {
+        start
+            .checked_add(limit)
+            .map_or(Budget::Rounds(u32::MAX), Budget::Until)
+    });
+    let progress = Progress {
+        start,
+        last_shown: Cell::new(None),
+    };
+    let control = Control {
+        seed: args.seed,
+        budget: budget.unwrap_or_default(),
+        interrupted: &interrupted,
+        progress: &|roles, bound| progress.show(roles, bound),
+    };
+    let mined = mine::mine(&intake.access, &keep, args.max_permissions, &control);
+    drop(progress);
+    let mined = mined.map_err(|error| match error {
+        MineError::Inexact(_) => Error::fault(format!("nothing was written: {error}")),
+        _ => Error::new(Kind::Refused, format!("nothing was written: {error}")),
+    })?;
+    target.write(&mined.text)?;
+    notices(&mined.notices);
+    format.show(&mined.report, |report| describe(report, &args.output))?;
+    Ok(YES)
+}
+
+fn describe(report: &Report, path: &Path) -> String {
+    let verdict = match report.stopped {
+        Stop::Optimal => "optimal",
+        Stop::WorkBudget => "the best found; --time-limit searches for longer",
+        Stop::TimeLimit => "the best found within the time limit",
+        Stop::Interrupted => "the best found before the interrupt",
+    };
+    let kept = match report.kept_roles {
+        0 => String::new(),
+        kept => format!(" ({kept} kept)"),
+    };
+    let outliers = |heading, list: &[Outlier]| {
+        section(
+            heading,
+            list.iter()
+                .map(|one| format!("{} (role {})", one.name, one.role)),
+            SHOWN,
+        )
+    };
+    format!(
+        "{}{kept}, lower bound {}: {verdict}\nWrote {}, checked against all {} of {} and {}.\n{}{}",
+        counted(report.roles, "role"),
+        report.lower_bound,
+        shown(path),
+        counted(report.pairs, "pair"),
+        counted(report.users, "user"),
+        counted(report.permissions, "permission"),
+        outliers(
+            "Outliers: users with a role of their own",
+            &report.outlier_users
+        ),
+        outliers(
+            "Outliers: permissions with a role of their own",
+            &report.outlier_permissions
+        ),
+    )
+}

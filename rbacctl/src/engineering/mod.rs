@@ -1,0 +1,52 @@
+//! The role engineer's commands. They read and write files, and need neither rbacd nor root.
+
+pub mod import;
+pub mod merge;
+pub mod mine;
+mod target;
+
+use std::path::Path;
+
+use rbac_common::bus::{Error, Kind};
+use rbac_common::policy::{Policy, Sources, Trust};
+use rbac_common::text::printable;
+
+use crate::output;
+
+/// How many lines of a long list are shown as text. JSON has them all.
+const SHOWN: usize = 20;
+
+fn read_policy(path: &Path) -> Result<Policy, Error> {
+    let sources = Sources::read(path, Trust::Any);
+    let policy = sources.and_then(|sources| Policy::compile(&sources));
+    policy.map_err(|faults| Error::new(Kind::Refused, faults.to_string()))
+}
+
+fn shown(path: &Path) -> String {
+    printable(&path.to_string_lossy()).into_owned()
+}
+
+fn notices(notices: &[String]) {
+    notices
+        .iter()
+        .for_each(|notice| output::notice(&printable(notice)));
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A heading and the first `most` of `lines`, made printable; nothing if there are none.
+fn section(heading: &str, lines: impl IntoIterator<Item = String>, most: usize) -> String {
+    let mut lines = lines.into_iter();
+    let shown: String = lines
+        .by_ref()
+        .take(most)
+        .map(|line| format!("  {}\n", printable(&line)))
+        .collect();
+    match lines.count() {
+        _ if shown.is_empty() => shown,
+        0 => format!("\n{heading}:\n{shown}"),
+        more => format!("\n{heading}:\n{shown}  and {more} more; --json lists all\n"),
+    }
+}
