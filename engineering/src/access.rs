@@ -2,9 +2,11 @@
 //! spelling of the input.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use rbac_common::permission::Permission;
+
+use crate::cover::distinct;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Access {
@@ -16,17 +18,22 @@ pub struct Access {
 
 impl Access {
     /// From each user's places in `permissions`, which may repeat itself.
-    pub(crate) fn new(held: BTreeMap<String, Vec<usize>>, permissions: &[Permission]) -> Self {
-        let sorted: BTreeSet<_> = permissions.iter().collect();
-        let mut access = Self {
-            permissions: sorted.into_iter().cloned().collect(),
-            ..Self::default()
-        };
-        let numbers: Vec<_> = permissions.iter().map(|one| access.number(one)).collect();
+    pub(crate) fn new(held: BTreeMap<String, Vec<usize>>, permissions: Vec<Permission>) -> Self {
+        let mut sorted: Vec<_> = permissions.into_iter().zip(0_usize..).collect();
+        sorted.sort_unstable();
+        let mut access = Self::default();
+        let mut numbers = vec![0; sorted.len()];
+        for (permission, place) in sorted {
+            if access.permissions.last() != Some(&permission) {
+                access.permissions.push(permission);
+            }
+            if let Some(number) = numbers.get_mut(place) {
+                *number = access.permissions.len() as u32 - 1;
+            }
+        }
         for (user, places) in held {
-            let granted: BTreeSet<_> = places.iter().filter_map(|&at| *numbers.get(at)?).collect();
             access.users.push(user);
-            access.granted.push(granted.into_iter().collect());
+            access.granted.push(distinct(places.iter().filter_map(|&at| numbers.get(at)).copied()));
         }
         access
     }
@@ -65,7 +72,7 @@ impl FromIterator<(String, Permission)> for Access {
             held.entry(user).or_default().push(permissions.len());
             permissions.push(permission);
         }
-        Self::new(held, &permissions)
+        Self::new(held, permissions)
     }
 }
 

@@ -201,7 +201,7 @@ impl<'a> Search<'a> {
         let mut limit = u64::MAX;
         let (before, after) = self.live.split_at(self.rng.usize(..self.live.len()));
         'roles: for &role in after.iter().chain(before) {
-            self.grower.work += 4;
+            self.grower.work += 10;
             if self.roles[role].rests_until > self.step {
                 continue;
             }

@@ -10,7 +10,7 @@ mod shape;
 mod tests;
 mod words;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::Display;
 
 use rbac_common::permission::Permission;
@@ -21,7 +21,7 @@ use rbac_common::text::printable;
 use crate::access::Access;
 use records::{Row, Rows};
 use shape::Columns;
-use words::{is_column, is_total, is_verdict, mark};
+use words::{is_column, is_lookalike, is_total, is_verdict, mark};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
@@ -88,8 +88,9 @@ pub fn read(bytes: &[u8], format: &Format) -> Result<Intake, IntakeError> {
             "no row gives a user a permission, so there is nothing to mine",
         ));
     }
-    Ok(Intake {
-        access: Access::new(reader.held, &reader.permissions),
+    reader.doubtful_names();
+Ok(Intake {
+        access: Access::new(reader.held, reader.permissions),
         notices: reader.notices,
     })
 }
@@ -133,6 +134,25 @@ impl Reader {
             }
         }
         Ok(())
+    }
+
+    /// Names are never changed, so one typed in two ways counts as two.
+    fn doubtful_names(&mut self) {
+        let mut doubtful = BTreeSet::new();
+        for names in [self.held.keys().collect::<Vec<_>>(), self.spellings.keys().collect()] {
+            let is_unusual = |name: &&&String| !name.is_ascii() || name.bytes().any(|byte| byte.is_ascii_uppercase());
+            let mut seen = HashMap::new();
+            for &name in names.iter().filter(is_unusual) {
+                if is_lookalike(name) {
+                    doubtful.insert(name);
+                }
+                doubtful.extend(seen.insert(name.to_lowercase(), name).into_iter().flat_map(|twin| [twin, name]));
+            }
+            doubtful.extend(names.iter().filter_map(|&name| Some([name, *seen.get(name).filter(|&&twin| twin != name)?])).flatten());
+        }
+        if !doubtful.is_empty() {
+            self.notices.push(format!("kept as typed, though they differ from another only in case or have a special space, quote, dash or separate accent: {}", listed(doubtful)));
+        }
     }
 
     fn passed_over(&mut self, what: &str, which: Vec<String>) {
@@ -219,6 +239,9 @@ impl Reader {
             passed.push(format!("line {}", total.line));
         }
         rows.retain(|row| row.cells != header.cells);
+if format.layout.is_none() && rows.iter().all(|row| mark(row.cell(label)).is_some()) {
+    return Err(IntakeError::at(header.line, format!("column {} holds marks, not names; add a column of names, or choose one with --user-column", label + 1)));
+}
         rows.iter()
             .try_for_each(|row| check_width(row, header.cells.len()))?;
         for column in (0..header.cells.len())
@@ -229,8 +252,9 @@ impl Reader {
                 .iter()
                 .filter(|row| mark(row.cell(column)) == Some(true))
                 .collect();
-            match rows.iter().find(|row| mark(row.cell(column)).is_none()) {
-                Some(_) if marked.is_empty() || is_total(heading) => {
+            let is_mostly_text = || 2 * rows.iter().filter(|row| mark(row.cell(column)).is_none()).count() >= rows.len();
+match rows.iter().find(|row| mark(row.cell(column)).is_none()) {
+                Some(_) if marked.is_empty() && is_mostly_text() || is_total(heading) => {
                     passed.push(format!("column `{heading}`"));
                     continue;
                 }

@@ -65,7 +65,7 @@ fn exports_give_the_same_access_without_a_notice() {
         &format!("{CLEAN}\u{feff}{CLEAN}"),
         "Entitlement,Name,User ID\npost,B,bo\naction:post,Z,Zoë\ngroup:ledger,Z,Zoë",
         "\"USER_NAME\", \"Permissions\"\n\"Zoë\", \"group:ledger\"\nZoë,post\nbo,post\n",
-        "Who has what\nuser;post;group:ledger;mail\nbo;X;;\nZoë;yes;1;no\n",
+        "Who has what\nuser;post;group:ledger;mail\nbo;X;;\nZoë;yes;1,0;no\n",
         "Permission,bo,Zoë\npost,1,1\ngroup:ledger,0,1\n",
         ",bo,Zoë\npost,TRUE,TRUE\ngroup:ledger,FALSE,TRUE\n",
     ] {
@@ -143,6 +143,8 @@ fn ambiguity_names_the_option_that_settles_it() {
 #[test]
 fn damage_is_refused_with_its_line() {
     refused("", &["empty"]);
+refused("a,b,c\n1,0,1\n0,1,1\n", &["holds marks, not names"]);
+refused("user,a,b\nann,#REF!,1\nbo,0,1\ncy,0,1\n", &["line 2", "neither yes nor no"]);
     refused("user,permission\n", &["nothing to mine"]);
     refused(b"PK\x03\x04", &["workbook"]);
     refused(
@@ -159,6 +161,13 @@ fn damage_is_refused_with_its_line() {
     ] {
         refused(format!("{CLEAN}{row}\n"), &["line 5", cause]);
     }
+}
+
+#[test]
+fn names_that_only_look_alike_are_kept_and_pointed_out() {
+    let intake = read_as("user,permission\nann,a\nAnn,a\nbo,a\nZoe\u{308},b\u{a0}c\n", &Format::default()).unwrap();
+    assert_eq!(intake.access.users, ["Ann", "Zoe\u{308}", "ann", "bo"]);
+    assert!(intake.notices[0].ends_with(": Ann, Zoe\u{308}, ann and b\u{a0}c"));
 }
 
 #[test]

@@ -89,16 +89,22 @@ pub fn is_column(name: &str, header: &Row, column: usize) -> bool {
 
 /// Whether a cell says yes or no, if it says either.
 pub fn mark(cell: &str) -> Option<bool> {
-    let cell = cell.to_lowercase();
+    // Nearly every cell of a large grid is one of these.
+    if matches!(cell, "" | "0") {
+        return Some(false);
+    }
+    let cell = match cell.replace(',', ".").parse::<f64>() {
+        Ok(number) => number.to_string(),
+        Err(_) => cell.to_lowercase(),
+    };
     if among(
-        "x 1 1.0 y yes true allow allowed granted ja oui wahr vrai ✓ ✔ ☑ × •",
+        "x 1 １ y yes true allow allowed granted ja oui wahr vrai ✓ ✔ ☑ × •",
         &cell,
     ) {
         Some(true)
     } else {
-        (cell.is_empty()
-            || among(
-                "0 0.0 n no false deny denied revoked nein non falsch faux - – ☐",
+        (among(
+                "0 ０ n no false deny denied revoked nein non falsch faux - – ☐",
                 &cell,
             ))
         .then_some(false)
@@ -121,4 +127,9 @@ pub fn is_total(cell: &str) -> bool {
 pub fn has_kind(cell: &str) -> bool {
     cell.split_once(':')
         .is_some_and(|(kind, _)| among("group command service action", kind))
+}
+
+/// Whether `name` has a character that a word processor puts in place of a plain one.
+pub fn is_lookalike(name: &str) -> bool {
+    name.contains(|c| matches!(c, '\u{a0}' | '\u{ad}' | '\u{300}'..='\u{36f}' | '\u{2000}'..='\u{201f}' | '\u{202f}' | '\u{feff}'))
 }

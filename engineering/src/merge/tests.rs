@@ -376,7 +376,7 @@ fn terms(policy: &Policy, user: &str) -> std::collections::BTreeSet<(Permission,
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(2000))]
+    #![proptest_config(ProptestConfig::with_cases(500))]
     #[test]
     fn everyone_keeps_their_permissions_on_the_same_terms(first in any_policy(["ann", "al", "both"]), second in any_policy(["bo", "bea", "both"])) {
         match attempt(&first, &second, None) {

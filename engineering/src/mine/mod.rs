@@ -5,7 +5,7 @@ mod naming;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 
 use rbac_common::permission::Permission;
@@ -277,7 +277,8 @@ fn verify(access: &Access, policy: &Policy) -> Result<(), MineError> {
         groups,
         ..
     } = policy.document();
-    let number = |(one, _): (Permission, _)| access.number(&one);
+    let numbers: HashMap<&Permission, u32> = access.permissions.iter().zip(0..).collect();
+let number = |(one, _): (Permission, _)| numbers.get(&one).copied();
     let own: BTreeMap<&str, Vec<Option<u32>>> = roles
         .iter()
         .map(|role| (role.name.as_str(), role.permissions().map(number).collect()))

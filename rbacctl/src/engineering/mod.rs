@@ -19,7 +19,7 @@ const SHOWN: usize = 20;
 fn read_policy(path: &Path) -> Result<Policy, Error> {
     let sources = Sources::read(path, Trust::Any);
     let policy = sources.and_then(|sources| Policy::compile(&sources));
-    policy.map_err(|faults| Error::new(Kind::Refused, faults.to_string()))
+    policy.map_err(|faults| Error::new(Kind::InvalidPolicy, faults.to_string()))
 }
 
 fn shown(path: &Path) -> String {
