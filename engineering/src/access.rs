@@ -1,10 +1,10 @@
 //! Who holds which permission, in one canonical order, so that no result depends on the order or
 //! spelling of the input.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use rbac_common::permission::Permission;
+use rbac_common::text::csv_field;
 
 use crate::cover::distinct;
 
@@ -33,7 +33,9 @@ impl Access {
         }
         for (user, places) in held {
             access.users.push(user);
-            access.granted.push(distinct(places.iter().filter_map(|&at| numbers.get(at)).copied()));
+            access.granted.push(distinct(
+                places.iter().filter_map(|&at| numbers.get(at)).copied(),
+            ));
         }
         access
     }
@@ -73,25 +75,5 @@ impl FromIterator<(String, Permission)> for Access {
             permissions.push(permission);
         }
         Self::new(held, permissions)
-    }
-}
-
-/// Whether a spreadsheet would run `text` as a formula, but for the apostrophes before it.
-pub(crate) fn is_formula(text: &str) -> bool {
-    text.trim_start_matches('\'')
-        .starts_with(['=', '+', '-', '@'])
-}
-
-/// `text` as one CSV field. An apostrophe keeps a spreadsheet from running it as a formula.
-pub fn csv_field(text: &str) -> Cow<'_, str> {
-    let text = if is_formula(text) {
-        Cow::Owned(format!("'{text}"))
-    } else {
-        Cow::Borrowed(text)
-    };
-    if text.contains([',', ';', '\t', '"', '\r', '\n']) {
-        Cow::Owned(format!("\"{}\"", text.replace('"', "\"\"")))
-    } else {
-        text
     }
 }

@@ -28,8 +28,8 @@ use serde::Serialize;
 
 use bound::Bound;
 use kernel::Kernel;
-pub(crate) use matrix::{distinct, transpose};
 use matrix::{Matrix, Pair, members, set_of};
+pub(crate) use matrix::{distinct, transpose};
 use search::Search;
 
 /// The work of one thread in one round. A unit is about one look at a pair.

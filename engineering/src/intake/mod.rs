@@ -89,7 +89,7 @@ pub fn read(bytes: &[u8], format: &Format) -> Result<Intake, IntakeError> {
         ));
     }
     reader.doubtful_names();
-Ok(Intake {
+    Ok(Intake {
         access: Access::new(reader.held, reader.permissions),
         notices: reader.notices,
     })
@@ -139,16 +139,32 @@ impl Reader {
     /// Names are never changed, so one typed in two ways counts as two.
     fn doubtful_names(&mut self) {
         let mut doubtful = BTreeSet::new();
-        for names in [self.held.keys().collect::<Vec<_>>(), self.spellings.keys().collect()] {
-            let is_unusual = |name: &&&String| !name.is_ascii() || name.bytes().any(|byte| byte.is_ascii_uppercase());
+        for names in [
+            self.held.keys().collect::<Vec<_>>(),
+            self.spellings.keys().collect(),
+        ] {
+            let is_unusual = |name: &&&String| {
+                !name.is_ascii() || name.bytes().any(|byte| byte.is_ascii_uppercase())
+            };
             let mut seen = HashMap::new();
             for &name in names.iter().filter(is_unusual) {
                 if is_lookalike(name) {
                     doubtful.insert(name);
                 }
-                doubtful.extend(seen.insert(name.to_lowercase(), name).into_iter().flat_map(|twin| [twin, name]));
+                doubtful.extend(
+                    seen.insert(name.to_lowercase(), name)
+                        .into_iter()
+                        .flat_map(|twin| [twin, name]),
+                );
             }
-            doubtful.extend(names.iter().filter_map(|&name| Some([name, *seen.get(name).filter(|&&twin| twin != name)?])).flatten());
+            doubtful.extend(
+                names
+                    .iter()
+                    .filter_map(|&name| {
+                        Some([name, *seen.get(name).filter(|&&twin| twin != name)?])
+                    })
+                    .flatten(),
+            );
         }
         if !doubtful.is_empty() {
             self.notices.push(format!("kept as typed, though they differ from another only in case or have a special space, quote, dash or separate accent: {}", listed(doubtful)));
@@ -239,9 +255,15 @@ impl Reader {
             passed.push(format!("line {}", total.line));
         }
         rows.retain(|row| row.cells != header.cells);
-if format.layout.is_none() && rows.iter().all(|row| mark(row.cell(label)).is_some()) {
-    return Err(IntakeError::at(header.line, format!("column {} holds marks, not names; add a column of names, or choose one with --user-column", label + 1)));
-}
+        if format.layout.is_none() && rows.iter().all(|row| mark(row.cell(label)).is_some()) {
+            return Err(IntakeError::at(
+                header.line,
+                format!(
+                    "column {} holds marks, not names; add a column of names, or choose one with --user-column",
+                    label + 1
+                ),
+            ));
+        }
         rows.iter()
             .try_for_each(|row| check_width(row, header.cells.len()))?;
         for column in (0..header.cells.len())
@@ -252,8 +274,14 @@ if format.layout.is_none() && rows.iter().all(|row| mark(row.cell(label)).is_som
                 .iter()
                 .filter(|row| mark(row.cell(column)) == Some(true))
                 .collect();
-            let is_mostly_text = || 2 * rows.iter().filter(|row| mark(row.cell(column)).is_none()).count() >= rows.len();
-match rows.iter().find(|row| mark(row.cell(column)).is_none()) {
+            let is_mostly_text = || {
+                2 * rows
+                    .iter()
+                    .filter(|row| mark(row.cell(column)).is_none())
+                    .count()
+                    >= rows.len()
+            };
+            match rows.iter().find(|row| mark(row.cell(column)).is_none()) {
                 Some(_) if marked.is_empty() && is_mostly_text() || is_total(heading) => {
                     passed.push(format!("column `{heading}`"));
                     continue;

@@ -6,7 +6,6 @@
 use std::borrow::Cow;
 
 use super::IntakeError;
-use crate::access::is_formula;
 
 pub struct Row<'a> {
     pub line: usize,
@@ -31,10 +30,14 @@ fn is_padding(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
 
+/// Without padding, and without the apostrophe that `csv_field` puts before a formula.
 fn cleaned(cell: &str) -> &str {
     let cell = cell.trim_matches(is_padding);
     cell.strip_prefix('\'')
-        .filter(|rest| is_formula(rest))
+        .filter(|rest| {
+            rest.trim_start_matches('\'')
+                .starts_with(['=', '+', '-', '@'])
+        })
         .unwrap_or(cell)
 }
 

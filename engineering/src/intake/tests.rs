@@ -143,8 +143,11 @@ fn ambiguity_names_the_option_that_settles_it() {
 #[test]
 fn damage_is_refused_with_its_line() {
     refused("", &["empty"]);
-refused("a,b,c\n1,0,1\n0,1,1\n", &["holds marks, not names"]);
-refused("user,a,b\nann,#REF!,1\nbo,0,1\ncy,0,1\n", &["line 2", "neither yes nor no"]);
+    refused("a,b,c\n1,0,1\n0,1,1\n", &["holds marks, not names"]);
+    refused(
+        "user,a,b\nann,#REF!,1\nbo,0,1\ncy,0,1\n",
+        &["line 2", "neither yes nor no"],
+    );
     refused("user,permission\n", &["nothing to mine"]);
     refused(b"PK\x03\x04", &["workbook"]);
     refused(
@@ -165,7 +168,11 @@ refused("user,a,b\nann,#REF!,1\nbo,0,1\ncy,0,1\n", &["line 2", "neither yes nor 
 
 #[test]
 fn names_that_only_look_alike_are_kept_and_pointed_out() {
-    let intake = read_as("user,permission\nann,a\nAnn,a\nbo,a\nZoe\u{308},b\u{a0}c\n", &Format::default()).unwrap();
+    let intake = read_as(
+        "user,permission\nann,a\nAnn,a\nbo,a\nZoe\u{308},b\u{a0}c\n",
+        &Format::default(),
+    )
+    .unwrap();
     assert_eq!(intake.access.users, ["Ann", "Zoe\u{308}", "ann", "bo"]);
     assert!(intake.notices[0].ends_with(": Ann, Zoe\u{308}, ann and b\u{a0}c"));
 }

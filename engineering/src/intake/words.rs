@@ -104,9 +104,9 @@ pub fn mark(cell: &str) -> Option<bool> {
         Some(true)
     } else {
         (among(
-                "0 ０ n no false deny denied revoked nein non falsch faux - – ☐",
-                &cell,
-            ))
+            "0 ０ n no false deny denied revoked nein non falsch faux - – ☐",
+            &cell,
+        ))
         .then_some(false)
     }
 }

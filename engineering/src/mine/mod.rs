@@ -278,7 +278,7 @@ fn verify(access: &Access, policy: &Policy) -> Result<(), MineError> {
         ..
     } = policy.document();
     let numbers: HashMap<&Permission, u32> = access.permissions.iter().zip(0..).collect();
-let number = |(one, _): (Permission, _)| numbers.get(&one).copied();
+    let number = |(one, _): (Permission, _)| numbers.get(&one).copied();
     let own: BTreeMap<&str, Vec<Option<u32>>> = roles
         .iter()
         .map(|role| (role.name.as_str(), role.permissions().map(number).collect()))

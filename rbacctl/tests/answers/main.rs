@@ -6,6 +6,7 @@
     reason = "a panic fails the test"
 )]
 
+mod engineering;
 mod lint;
 mod queries;
 
