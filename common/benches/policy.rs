@@ -1,6 +1,7 @@
 //! Load time, peak memory and decision time by policy size: `cargo bench -p rbac-common`.
 //!
 //! Sizes run from small to large, so the process's peak memory is that of the latest.
+//! A load is the fastest of three, without reading the file.
 
 use std::error::Error;
 use std::fmt::Write;
@@ -77,9 +78,15 @@ fn log_in(engine: &mut Engine, user: u32, role: &str) -> Outcome<SessionId> {
 
 fn measure(users: u32) -> Outcome<()> {
     let sources = Sources::from_text("policy.toml", policy_text(users)?);
-    let start = Instant::now();
-    let policy = Arc::new(Policy::compile(&sources)?);
-    let (load, peak) = (start.elapsed(), peak_mib()?);
+    let mut load = Duration::MAX;
+    let mut policy = Arc::default();
+    for _ in 0..3 {
+        drop(policy);
+        let start = Instant::now();
+        policy = Arc::new(Policy::compile(&sources)?);
+        load = load.min(start.elapsed());
+    }
+    let peak = peak_mib()?;
     let mut engine = Engine::new(
         policy,
         Host {
