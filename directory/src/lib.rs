@@ -23,7 +23,7 @@ use rbac_common::text::printable;
 use serde::{Deserialize, Serialize};
 
 pub use census::{Census, STRANGER, census};
-pub use host::this_host;
+pub use host::{this_host, twin};
 use local::{Local, Stamp};
 pub use nss::{account, account_named, accounts, group_id, group_members, groups_of};
 

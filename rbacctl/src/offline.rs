@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use rbac_common::answers::Asked;
 use rbac_common::bus::{Error, Kind};
 use rbac_common::engine::{Engine, Identity};
-use rbac_common::permission::Permission;
 use rbac_common::policy::{Diagnostics, Policy, Sources, Trust};
 use rbac_directory::{Directory, Failure, Placement, STRANGER, account, account_named, this_host};
 
@@ -42,9 +42,11 @@ pub fn engine_at(path: &Path) -> Result<Engine, Error> {
     engine_of(&Sources::read(path, Trust::Any).map_err(invalid)?)
 }
 
-pub fn permission(text: &str) -> Result<Permission, Error> {
-    text.parse()
-        .map_err(|error| Error::new(Kind::Usage, format!("{error}")))
+pub fn asked(text: &str) -> Result<Asked, Error> {
+    let permission = text
+        .parse()
+        .map_err(|error| Error::new(Kind::Usage, format!("{error}")))?;
+    Ok(Asked::new(permission, rbac_directory::twin))
 }
 
 pub fn own_uid() -> u32 {

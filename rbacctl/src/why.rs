@@ -29,14 +29,14 @@ pub struct Args {
 }
 
 pub fn why(args: &Args, format: Format) -> Outcome {
-    let permission = offline::permission(&args.permission)?;
+    let asked = offline::asked(&args.permission)?;
     let answer: Why = match &args.policy {
         None => daemon::report(SLOW, "Why", &args.permission)?,
         Some(path) => {
             let engine = offline::engine_at(path)?;
             let user = args.user.clone().map_or_else(offline::own_name, Ok)?;
             let identity = offline::identity(engine.policy(), &user, &args.group)?;
-            why_in_new_session(engine, identity, &args.role, &permission, Timestamp::now())
+            why_in_new_session(engine, identity, &args.role, &asked, Timestamp::now())
         }
     };
     format.show(&answer, Why::to_string)?;

@@ -26,6 +26,7 @@ const PROVED_SLOW: Duration = Duration::from_millis(100);
 enum Key {
     Name(String),
     Uid(Uid),
+    Answer(Uid),
 }
 
 #[derive(Default)]
@@ -39,6 +40,11 @@ impl Turns {
         let queue = slot.upgrade().unwrap_or_default();
         *slot = Arc::downgrade(&queue);
         queue
+    }
+
+    /// A queue of its own, so that a user's questions do not hold up their logins.
+    pub async fn for_answer(&self, uid: Uid) -> OwnedMutexGuard<()> {
+        self.take(Key::Answer(uid)).await
     }
 
     async fn take(&self, key: Key) -> OwnedMutexGuard<()> {

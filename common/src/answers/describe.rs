@@ -1,6 +1,5 @@
 //! The parts of a role that are not permissions, in the policy's own words.
 
-use crate::permission::{Command, Permission, arguments_match};
 use crate::policy::{Location, Name, Role, Scope, Separation, SeparationKind, format_duration};
 
 /// A rule, and where it is written.
@@ -90,17 +89,4 @@ pub(super) fn limit(set: &Separation) -> String {
         SeparationKind::Dynamic(Scope::Session) => ("dynamic", " per session"),
     };
     format!("{kind}, at most {}{scope}", set.at_most)
-}
-
-/// Whether a session that holds `held` passes a check for `asked`.
-pub(super) fn gives(held: &Permission, asked: &Permission) -> bool {
-    match (held, asked) {
-        (Permission::Command(rule), Permission::Command(asked)) => {
-            (rule.path == asked.path || rule.path == Command::ANY_PROGRAM)
-                && arguments_match(&rule.args, &asked.args)
-                && (asked.run_as.is_none() || asked.run_as == rule.run_as)
-                && asked.capabilities.is_subset(&rule.capabilities)
-        }
-        _ => held.covers(asked),
-    }
 }

@@ -9,10 +9,9 @@ use jiff::Timestamp;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
-use super::describe::{self, gives};
 use super::lineage::{Assignment, Descent, assignments};
+use super::{Asked, describe};
 use crate::engine::{Engine, Identity, SessionId};
-use crate::permission::Permission;
 use crate::policy::{Location, Role, Scope, Separation, SeparationKind};
 
 /// One thing that is true of the subject of a review.
@@ -195,19 +194,18 @@ impl Reviewer<'_> {
         facts
     }
 
-    /// Who has `permission`, and which rules give a part of it or the same program otherwise.
-    pub fn permission(self, permission: &Permission, people: &[Identity]) -> Vec<Fact> {
+    /// Who has a permission, and which rules give a part of it or the same program otherwise.
+    pub fn permission(self, asked: &Asked, people: &[Identity]) -> Vec<Fact> {
         let (mut facts, mut related, mut granting) = (Vec::new(), Vec::new(), Vec::new());
         for role in &self.engine.policy().document().roles {
             for (held, at) in role.permissions() {
-                let same_program = matches!((&held, permission), (Permission::Command(a), Permission::Command(b)) if a.path == b.path);
-                if gives(&held, permission) || held.covers(permission) {
+                if asked.is_given_by(&held) || asked.spellings().any(|one| held.covers(one)) {
                     facts.push(
                         Fact::new("granting-role", &role.name, Some(at))
                             .noting(Some(held.to_string())),
                     );
                     granting.push(role);
-                } else if same_program || permission.covers(&held) {
+                } else if asked.is_related_to(&held) {
                     related.push(
                         Fact::new("related-permission", held.to_string(), Some(at))
                             .through(&role.name),

@@ -7,7 +7,7 @@ use jiff::tz::TimeZone;
 
 use super::review::{Fact, Reviewer};
 use super::why::why_in_new_session;
-use super::{graph, lint};
+use super::{Asked, graph, lint};
 use crate::engine::{Engine, Host, Identity, SessionId, Uid};
 use crate::policy::{Policy, Sources};
 
@@ -51,16 +51,15 @@ fn person(name: &str) -> Identity {
     }
 }
 
+fn asked(permission: &str) -> Asked {
+    Asked::new(permission.parse().unwrap(), |path| {
+        path.strip_prefix("/usr").map(str::to_owned)
+    })
+}
+
 fn why(user: &str, roles: &[&str], permission: &str) -> String {
     let roles: Vec<_> = roles.iter().map(ToString::to_string).collect();
-    why_in_new_session(
-        office(),
-        person(user),
-        &roles,
-        &permission.parse().unwrap(),
-        now(),
-    )
-    .to_string()
+    why_in_new_session(office(), person(user), &roles, &asked(permission), now()).to_string()
 }
 
 #[test]
@@ -73,10 +72,39 @@ fn why_cites_every_link() {
   role bookkeeper contains trainee (p:2)
   role trainee grants action:ledger.read (p:1)\n"
     );
-    assert!(
-        why("betty", &[], "service:sshd")
-            .starts_with("yes: betty is authorized for trainee, and entry needs no active role")
-    );
+    assert!(why("betty", &[], "service:sshd").ends_with(
+        "entry through sshd is judged on authorized roles, and is allowed (trainee, p:1)\n"
+    ));
+}
+
+#[test]
+fn a_role_is_offered_exactly_when_activating_it_passes_the_check() {
+    let text = "user.dave.roles = ['a']\n[role.a]\nactions = ['x.*']\n[[role.a.command]]\npath = '/bin/ls'\nargs = ['*']\nrun_as = 'ledger'";
+    let engine = Engine::new(Arc::new(policy(text)), office().host().clone());
+    for (permission, allowed) in [
+        ("x.y.z", true),
+        ("x", false),
+        ("command:/bin/ls a", true),
+        ("command:run_as=ledger /usr/bin/ls a", true),
+        ("command:run_as=root /bin/ls a", false),
+        ("command:/bin/ls -l", false),
+    ] {
+        let with = |roles: &[String]| {
+            why_in_new_session(
+                engine.clone(),
+                person("dave"),
+                roles,
+                &asked(permission),
+                now(),
+            )
+        };
+        assert_eq!(with(&["a".to_owned()]).allowed, allowed, "{permission}");
+        assert_eq!(
+            with(&[]).candidates.len(),
+            usize::from(allowed),
+            "{permission}"
+        );
+    }
 }
 
 #[test]
@@ -149,8 +177,7 @@ fn reviews_follow_groups_containment_suspension_and_dates() {
          permission action:ledger.post < bookkeeper; permission service:sshd < trainee; permission action:ledger.read < trainee; \
          condition max_active 2 < bookkeeper; separation own-books; separation no-control"
     );
-    let holders =
-        |permission: &str| brief(&reviewer.permission(&permission.parse().unwrap(), &people));
+    let holders = |permission: &str| brief(&reviewer.permission(&asked(permission), &people));
     assert_eq!(
         holders("ledger.read"),
         "granting-role trainee; senior-role bookkeeper < trainee; authorized-user betty < bookkeeper; authorized-user carol < bookkeeper"

@@ -5,7 +5,7 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::describe::gives;
+use super::Asked;
 use super::lineage::{Descent, assignments};
 use crate::engine::{Engine, Identity, Refusal, SessionId, Terms};
 use crate::permission::Permission;
@@ -32,6 +32,8 @@ pub struct Why {
     pub candidates: Vec<Candidate>,
     /// How many more such roles there are.
     pub omitted: usize,
+    /// For a service: whether the user may enter through it, which needs no active role.
+    pub entry: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,11 +66,11 @@ pub struct Candidate {
     pub advice: String,
 }
 
-/// Answers for `session`. A service is judged as the account hook judges it, on authorized roles.
+/// Answers for `session`, with the verdict that a check would get.
 pub fn why(
     engine: &Engine,
     session: SessionId,
-    permission: &Permission,
+    asked: &Asked,
     now: Timestamp,
 ) -> Result<Why, Refusal> {
     let uid = engine.owner(session).ok_or(Refusal::NoSession)?;
@@ -77,23 +79,21 @@ pub fn why(
         engine,
         identity,
         session,
-        permission,
+        asked,
         now,
     };
+    let permission = &asked.permission;
     let mut answer = Why::refused(&identity.name, permission, String::new());
     if let Permission::Service(service) = permission {
-        match engine.may_enter(identity, service, now) {
-            Ok(by) => {
-                answer.reason = format!(
-                    "{} is authorized for {}, and entry needs no active role",
-                    identity.name, by.name
-                );
-                answer.chain = inquiry.chain(&by.name, &by.name, &by.at);
-                answer.allowed = true;
-            }
-            Err(refusal) => answer.reason = refusal.to_string(),
-        }
-    } else if let Some(grant) = engine.check(session, permission) {
+        let verdict = match engine.may_enter(identity, service, now) {
+            Ok(by) => format!("allowed ({by})"),
+            Err(refusal) => format!("refused: {refusal}"),
+        };
+        answer.entry = Some(format!(
+            "entry through {service} is judged on authorized roles, and is {verdict}"
+        ));
+    }
+    if let Some(grant) = asked.spellings().find_map(|one| engine.check(session, one)) {
         answer.reason = format!("{} is active, and gives {permission}", grant.active_role);
         answer.chain = inquiry.chain(grant.active_role, grant.granting_role, grant.at);
         answer.allowed = true;
@@ -104,8 +104,6 @@ pub fn why(
             "no active role of {} gives {permission} (active: {active})",
             identity.name
         );
-    }
-    if !answer.allowed {
         inquiry.offer_roles(&mut answer);
     }
     Ok(answer)
@@ -117,7 +115,7 @@ pub fn why_in_new_session(
     mut engine: Engine,
     identity: Identity,
     roles: &[String],
-    permission: &Permission,
+    asked: &Asked,
     now: Timestamp,
 ) -> Why {
     let (session, user) = (SessionId(1), identity.name.clone());
@@ -125,11 +123,11 @@ pub fn why_in_new_session(
     engine.set_identity(identity);
     (roles.iter())
         .try_for_each(|role| engine.activate(session, role, now, None).map(drop))
-        .and_then(|()| why(&engine, session, permission, now))
+        .and_then(|()| why(&engine, session, asked, now))
         .unwrap_or_else(|refusal| {
             Why::refused(
                 &user,
-                permission,
+                &asked.permission,
                 format!("no session can have these roles: {refusal}"),
             )
         })
@@ -139,7 +137,7 @@ struct Inquiry<'a> {
     engine: &'a Engine,
     identity: &'a Identity,
     session: SessionId,
-    permission: &'a Permission,
+    asked: &'a Asked,
     now: Timestamp,
 }
 
@@ -199,18 +197,19 @@ impl Inquiry<'_> {
                 Some((
                     role,
                     role.permissions()
-                        .find(|(held, _)| gives(held, self.permission))?,
+                        .find(|(held, _)| self.asked.is_given_by(held))?,
                 ))
             })
             .collect();
         if listing.is_empty() {
-            answer.reason = format!("no role in the policy gives {}", self.permission);
+            answer.reason = format!("no role in the policy gives {}", answer.permission);
             let known: Vec<_> = roles
                 .iter()
                 .flat_map(|role| role.permissions())
                 .map(|(held, _)| held.bare())
                 .collect();
-            if let Some(near) = closest(&self.permission.bare(), known.iter().map(String::as_str)) {
+            if let Some(near) = closest(&answer.permission.bare(), known.iter().map(String::as_str))
+            {
                 answer.reason += &format!("; did you mean {near}?");
             }
         }
@@ -273,6 +272,7 @@ impl Why {
             chain: Vec::new(),
             candidates: Vec::new(),
             omitted: 0,
+            entry: None,
         }
     }
 }
@@ -322,6 +322,7 @@ impl fmt::Display for Why {
         if self.omitted > 0 {
             lines.push(format!("and {} more roles", self.omitted));
         }
+        lines.extend(self.entry.clone());
         writeln!(f, "{verdict}: {}", printable(&self.reason))?;
         lines
             .iter()

@@ -118,12 +118,12 @@ pub fn review(args: &Args, format: Format) -> Outcome {
             sheet.facts(&reviewer.role(role, &people(policy)?))
         }),
         Subject::Permission { name } => {
-            let permission = offline::permission(name)?;
+            let asked = offline::asked(name)?;
             let facts = args.with_reviewer(|reviewer, policy| {
-                Ok(reviewer.permission(&permission, &people(policy)?))
+                Ok(reviewer.permission(&asked, &people(policy)?))
             })?;
             if facts.is_empty() {
-                output::notice(&format!("no role gives {permission}"));
+                output::notice(&format!("no role gives {}", asked.permission));
             }
             sheet.facts(&facts)
         }

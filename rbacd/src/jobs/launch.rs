@@ -157,7 +157,10 @@ fn choose<'r>(
     rules: &'r [Rule],
     wanted: PathBuf,
 ) -> Result<(&'r Rule, PathBuf), Denial> {
-    let twin = wanted.to_str().and_then(program::twin).map(PathBuf::from);
+    let twin = wanted
+        .to_str()
+        .and_then(rbac_directory::twin)
+        .map(PathBuf::from);
     let mut obstacle = None;
     for rule in rules {
         // Whoever may run any program gains nothing by replacing one.

@@ -6,7 +6,6 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
-use std::sync::LazyLock;
 
 use rbac_common::bus::Kind;
 
@@ -44,26 +43,6 @@ pub fn is_named_by(wanted: &Path, rule: &Path) -> bool {
     let folder = || rule.parent()?.canonicalize().ok();
     wanted == rule
         || (wanted.file_name() == rule.file_name() && folder().as_deref() == wanted.parent())
-}
-
-/// The other spelling of a path where /bin and /usr/bin, or the two sbins, are one folder.
-pub fn twin(path: &str) -> Option<String> {
-    static MERGED: LazyLock<Vec<&str>> = LazyLock::new(|| {
-        let is_merged = |folder: &&str| {
-            fs::canonicalize(folder).ok() == fs::canonicalize(format!("/usr{folder}")).ok()
-        };
-        ["/bin/", "/sbin/"].into_iter().filter(is_merged).collect()
-    });
-    let short = path.strip_prefix("/usr").unwrap_or(path);
-    let other = if short == path {
-        format!("/usr{path}")
-    } else {
-        short.to_owned()
-    };
-    MERGED
-        .iter()
-        .any(|folder| short.starts_with(folder))
-        .then_some(other)
 }
 
 /// Says how `uid` could put another program at `path`, if they could: through the file, any folder

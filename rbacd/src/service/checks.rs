@@ -6,13 +6,13 @@ use nix::sys::socket::{getsockopt, sockopt};
 use rbac_common::engine::SessionId;
 use rbac_common::permission::{Command, Permission};
 use rbac_common::spelling::shell_word;
+use rbac_directory::twin;
 
 use super::Caller;
 use super::callers::NO_SESSION;
 use crate::audit;
 use crate::daemon::{Daemon, lock};
 use crate::denial::Denial;
-use crate::jobs::program::twin;
 use crate::limits::Cost;
 use crate::people::ask;
 use crate::process::{Process, facts};

@@ -178,6 +178,44 @@ impl Rbac {
         .await
     }
 
+    /// How the caller's session has a permission, or what it would take, as JSON.
+    async fn why(
+        &self,
+        #[zbus(header)] header: Header<'_>,
+        permission: &str,
+    ) -> Result<String, Error> {
+        self.serve(&header, &[permission], |caller| {
+            self.0.why(caller, permission)
+        })
+        .await
+    }
+
+    /// The caller's assigned and authorized roles and their permissions, as JSON.
+    async fn review_self(&self, #[zbus(header)] header: Header<'_>) -> Result<String, Error> {
+        self.serve(&header, &[], |caller| self.0.review_self(caller))
+            .await
+    }
+
+    /// For its user, root and reviewers: a session's roles and permissions, as JSON.
+    async fn review_session(
+        &self,
+        #[zbus(header)] header: Header<'_>,
+        session: u64,
+    ) -> Result<String, Error> {
+        self.serve(&header, &[], |caller| {
+            self.0.review_session(caller, SessionId(session))
+        })
+        .await
+    }
+
+    /// For root and reviewers: a file that holds the text of the policy in force, as JSON.
+    async fn review_policy(&self, #[zbus(header)] header: Header<'_>) -> Result<OwnedFd, Error> {
+        self.serve(&header, &[], |caller| async move {
+            self.0.review_policy(caller).await.map(Into::into)
+        })
+        .await
+    }
+
     /// Says what activating a role takes, and opens this connection's request for it.
     #[zbus(out_args("has_groups", "authenticate", "request", "needs"))]
     async fn prepare(
