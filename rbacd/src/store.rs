@@ -27,6 +27,12 @@ struct Versioned<T> {
     data: T,
 }
 
+/// Writes the bytes of a state file.
+pub fn encode(writer: impl Write, data: &impl Serialize) -> io::Result<()> {
+    let version = VERSION;
+    Ok(serde_json::to_writer(writer, &Versioned { version, data })?)
+}
+
 /// Reads the bytes of a state file.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
     match serde_json::from_slice::<Versioned<serde::de::IgnoredAny>>(bytes)?.version {
@@ -73,13 +79,7 @@ impl Staged {
             is_placed: false,
         };
         let mut writer = BufWriter::new(&staged.file);
-        serde_json::to_writer(
-            &mut writer,
-            &Versioned {
-                version: VERSION,
-                data,
-            },
-        )?;
+        encode(&mut writer, data)?;
         writer.flush()?;
         drop(writer);
         Ok(staged)

@@ -258,17 +258,8 @@ impl State {
         let id = session.id;
         self.session_ids.skip_past(id.0);
         self.adopt(session);
-        for hold in self
-            .sessions
-            .get(&id)
-            .into_iter()
-            .flat_map(|session| &session.holds)
-        {
-            self.engine
-                .restore(id, &hold.role, hold.since, hold.order, hold.wanted);
-            if hold.ending.is_some() {
-                self.engine.begin_end(id, &hold.role);
-            }
+        if let Some(session) = self.sessions.get(&id) {
+            session.restore_holds(&mut self.engine);
         }
     }
 

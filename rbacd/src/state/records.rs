@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use rbac_common::engine::{Refusal, SessionId, Uid};
+use rbac_common::engine::{Engine, Refusal, SessionId, Uid};
 use rbac_common::permission::Permission;
 use rbac_directory::Placement;
 use serde::{Deserialize, Serialize};
@@ -143,6 +143,16 @@ impl Session {
     /// How refusals describe it.
     pub fn label(&self) -> &str {
         self.terminal.as_deref().unwrap_or(&self.service)
+    }
+
+    /// Gives its activations back to an engine in which it is open.
+    pub fn restore_holds(&self, engine: &mut Engine) {
+        for hold in &self.holds {
+            engine.restore(self.id, &hold.role, hold.since, hold.order, hold.wanted);
+            if hold.ending.is_some() {
+                engine.begin_end(self.id, &hold.role);
+            }
+        }
     }
 
     /// Ending or not.

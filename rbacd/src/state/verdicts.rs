@@ -41,6 +41,17 @@ impl State {
             Some(uid) => self.sessions_of(uid).collect(),
             None => self.sessions.values().collect(),
         };
+        Self::verdicts_on(sessions, engine, earlier, user, now)
+    }
+
+    /// Likewise for `sessions`, which are all that `engine` has, or all of `user`'s.
+    pub fn verdicts_on(
+        sessions: Vec<&Session>,
+        engine: &Engine,
+        earlier: Option<&Policy>,
+        user: Option<Uid>,
+        now: Timestamp,
+    ) -> Vec<Verdict> {
         let mut verdicts = Vec::new();
         let mut add = |session, target, reason| {
             verdicts.push(Verdict {

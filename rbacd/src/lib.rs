@@ -1,0 +1,122 @@
+//! The only decider: sessions, activations, role processes, reload and audit.
+//!
+//! One thread runs every decision, each under one lock and saved before it is answered. What can
+//! block (the directory, compiling a policy, sweeping /proc) runs on other threads, outside it.
+
+mod answers;
+mod audit;
+mod authenticator;
+mod chores;
+mod daemon;
+mod denial;
+mod jobs;
+mod keeper;
+mod limits;
+mod offshoot;
+mod people;
+mod policy;
+mod process;
+mod recovery;
+mod replay;
+mod service;
+mod state;
+mod store;
+mod system;
+
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
+
+use daemon::Daemon;
+pub use replay::{Replay, replay};
+
+const USAGE: &str = "\
+Usage: rbacd [OPTION]
+
+Decides and enforces roles. Start it with `systemctl enable --now rbacd`.
+
+      --end-all  With the daemon stopped: end all role processes and forget all sessions
+  -h, --help     Print help
+  -V, --version  Print version
+";
+
+/// The whole program.
+pub fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args_os()
+        .skip(1)
+        .map(|arg| arg.to_string_lossy().into_owned())
+        .collect();
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+    let result = match args.as_slice() {
+        ["-h" | "--help"] => io::stdout().write_all(USAGE.as_bytes()),
+        ["-V" | "--version"] => writeln!(io::stdout(), "rbacd {}", env!("CARGO_PKG_VERSION")),
+        [] | ["--keeper" | "--end-all"] | ["--authenticate", _] if !geteuid().is_root() => {
+            Err(io::Error::other("only root can run it"))
+        }
+        [] => serve(),
+        ["--end-all"] => recovery::end_all(),
+        ["--keeper"] => keeper::main(),
+        ["--authenticate", user] => return authenticator::main(user),
+        _ => {
+            let _ = io::stderr().write_all(USAGE.as_bytes());
+            return ExitCode::from(2);
+        }
+    };
+    result.map_or_else(
+        |error| {
+            let _ = writeln!(io::stderr(), "rbacd: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn serve() -> io::Result<()> {
+    // Before any thread starts, so that all of them leave these to the signalfd.
+    let handled = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    handled.thread_block()?;
+    let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+    // Each session and each job takes a descriptor.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )?;
+
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .thread_keep_alive(Duration::from_secs(5))
+        .build()?;
+    let result = runtime.block_on(async {
+        let daemon = recovery::start().await?;
+        tokio::spawn(service::serve(daemon));
+        await_stop(daemon, signals).await
+    });
+    audit::flush();
+    // All state is saved already, and a look-up may never return.
+    runtime.shutdown_background();
+    result
+}
+
+async fn await_stop(daemon: &'static Daemon, signals: SignalFd) -> io::Result<()> {
+    let watched = system::watch(signals.as_fd().try_clone_to_owned()?)?;
+    loop {
+        let mut ready = watched.readable().await?;
+        match signals.read_signal()? {
+            None => ready.clear_ready(),
+            Some(signal) if signal.ssi_signo == Signal::SIGHUP as u32 => {
+                // The outcome is logged either way.
+                tokio::spawn(async move { daemon.reload(&audit::Actor::root()).await });
+            }
+            Some(_) => return Ok(()),
+        }
+    }
+}
