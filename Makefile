@@ -14,6 +14,7 @@ HOSTS ?= $(shell echo $$((2 * $$(nproc))))
 release := $(or $(CARGO_TARGET_DIR),target)/release
 binaries := $(release)/rbacd $(release)/rbacctl $(release)/libpam_rbac.so
 share := $(PREFIX)/share
+with_tools := PATH="$(CURDIR)/target/tools/bin:$$PATH"
 sudo := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=RBAC_HOST_CACHE)
 # Compiles as the caller and runs the result as root.
 cargo_as_root := $(CARGO) $(if $(sudo),--config 'target."cfg(unix)".runner="$(sudo)"')
@@ -59,6 +60,7 @@ remove = rm -f $2
 
 .PHONY: build install uninstall deb unchecked-deb packages image stage test unit-test host-test lint demo help
 .PHONY: bench-mining
+.PHONY: tools deny
 .NOTPARALLEL:
 
 build: ## Compile the release build
@@ -120,8 +122,20 @@ lint: packages ## Check formatting, clippy and the shell scripts
 	scripts/need-packages shellcheck
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	shellcheck .ci/trees
 	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up \
 		tests/story/close-books debian/*.postinst debian/*.prerm debian/*.postrm
+
+tools: target/tools/installed
+
+target/tools/installed: .ci/tools.txt
+	python3 -m pip --version >/dev/null 2>&1 || scripts/need-packages python3-pip
+	python3 -m pip install --quiet --upgrade --only-binary :all: --require-hashes --target target/tools -r $<
+	touch $@
+
+deny: tools ## Check the dependencies' licences, and what must not be linked
+	$(with_tools) $(CARGO) deny --locked check licenses bans sources
+	.ci/trees
 
 demo: image stage ## Play a day in the accounts office on a throwaway host
 	$(cargo_as_root) run --quiet -p rbac-tests --bin demo
