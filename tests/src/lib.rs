@@ -10,6 +10,7 @@
     reason = "a panic is how the harness fails a test"
 )]
 
+mod compile;
 mod host;
 mod journal;
 mod login;
@@ -19,6 +20,7 @@ pub mod story;
 mod terminal;
 mod text;
 mod wait;
+mod watching;
 
 pub use host::{Host, repository};
 pub use login::{Auth, Login, password};
@@ -27,3 +29,4 @@ pub use process::Process;
 pub use terminal::Terminal;
 pub use text::quote;
 pub use wait::{PATIENCE, eventually, eventually_within};
+pub use watching::NOBODY;

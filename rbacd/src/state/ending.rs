@@ -28,6 +28,7 @@ impl State {
     }
 
     /// Ends what the policy, the directory and the clock no longer allow: everyone's, or one user's.
+    /// Gives what a caller should wait for, which includes what a trial period had spared.
     pub fn enforce(
         &mut self,
         earlier: Option<&Policy>,
@@ -47,7 +48,16 @@ impl State {
                 self.set_alarm(id, now);
             }
         }
-        (verdicts, endings)
+        let was_trial =
+            earlier.is_some_and(|policy| policy.settings().on_revoke() == OnRevoke::Log);
+        (
+            if was_trial {
+                self.under_way()
+            } else {
+                verdicts
+            },
+            endings,
+        )
     }
 
     /// Begins the endings, and tells each user why. `by` is who ordered it, if anyone did.
@@ -310,6 +320,29 @@ impl State {
         }
         self.index.remove_job(audit);
         self.settle(id, now);
+    }
+
+    /// The endings that have begun and not finished.
+    fn under_way(&self) -> Vec<Verdict> {
+        let mut verdicts = Vec::new();
+        for session in self.sessions.values() {
+            let roles = session
+                .holds
+                .iter()
+                .map(|hold| (Target::Role(hold.role.clone()), &hold.ending));
+            let jobs = session
+                .jobs
+                .iter()
+                .map(|job| (Target::Job(job.audit), &job.ending));
+            verdicts.extend(roles.chain(jobs).filter_map(|(target, reason)| {
+                Some(Verdict {
+                    session: session.id,
+                    target,
+                    reason: reason.clone()?,
+                })
+            }));
+        }
+        verdicts
     }
 
     /// Whether nothing is left of what these verdicts ended, or nothing more will be done about it.

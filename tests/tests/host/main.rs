@@ -2,7 +2,13 @@
 
 mod answers;
 mod doctor;
+mod ending;
 mod engineering;
 mod harness;
 mod install;
+mod reused_pids;
+mod scale;
+mod slow_directory;
+mod staying_behind;
 mod story;
+mod surviving;
