@@ -23,9 +23,12 @@ impl Host {
     }
 
     /// Stops rbacd so that not even a call to it starts it.
+    ///
+    /// Masking comes second: a masked unit has lost its `KillMode=`, so stopping it would end the role processes.
     #[track_caller]
     pub fn stop_daemon(&self) {
-        self.sh("systemctl --quiet mask --runtime --now rbacd").ok();
+        self.sh("systemctl stop rbacd && systemctl --quiet mask --runtime rbacd")
+            .ok();
     }
 
     /// Undoes [`Host::stop_daemon`].

@@ -6,6 +6,7 @@ mod ending;
 mod engineering;
 mod harness;
 mod install;
+mod known_failures;
 mod reused_pids;
 mod scale;
 mod slow_directory;

@@ -1,7 +1,7 @@
 //! Each way in which a process, or a file, might keep a role's groups after the role has ended.
 
 use rbac_tests::story::{self, LEDGER, POLICY};
-use rbac_tests::{Host, Login, NOBODY, eventually};
+use rbac_tests::{Host, Login, eventually};
 
 fn host_with(settings: &str) -> Host {
     let policy = POLICY.replace("version = 1", "[settings]\ngrace = \"300ms\"");
