@@ -1,8 +1,8 @@
 //! Users and groups, as the host knows them: which entries of a policy are about one uid.
 //!
-//! A failed look-up must never read as "not a member", and NSS often hides a failure behind the
-//! next source's "not found". So when something that came from a directory server vanishes, it
-//! counts as deleted only if that server still answers for something else of the same user's.
+//! A failed look-up must never read as "not a member". [`servers`] finds the outages that NSS
+//! hides. One is left: SSSD, with its cache emptied and its server away, says "not found" to
+//! everything. So what vanishes counts as deleted only while some group from the server is known.
 //!
 //! Every call here may block for as long as the directory likes. None holds a lock meanwhile.
 
@@ -10,6 +10,7 @@ mod census;
 mod host;
 mod local;
 mod nss;
+mod servers;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::Display;
@@ -25,11 +26,13 @@ use serde::{Deserialize, Serialize};
 pub use census::{Census, STRANGER, census};
 pub use host::{this_host, twin};
 use local::{Local, Stamp};
-pub use nss::{account, account_named, accounts, group_id, group_members, groups_of};
+pub use nss::accounts;
+pub use servers::{account, account_named, group_id, group_members, groups_of};
 
 /// How long a name's id is remembered. A person's memberships never are.
 const MEMORY: Duration = Duration::from_secs(5);
-const SILENT: &str = "the directory server no longer answers for it";
+const SILENT: &str = "the directory server no longer knows it, nor any group";
+const WITNESSES: usize = 8;
 
 /// A look-up that gave no answer either way.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -69,6 +72,9 @@ pub struct Placement {
     pub identity: Identity,
     remote_user: bool,
     remote_groups: Vec<String>,
+    /// Some of their groups that came from a server and would outlast their account.
+    #[serde(default)]
+    witnesses: Vec<u32>,
 }
 
 impl Placement {
@@ -84,6 +90,7 @@ impl Placement {
             identity,
             remote_user: false,
             remote_groups: Vec::new(),
+            witnesses: Vec::new(),
         }
     }
 }
@@ -169,9 +176,14 @@ impl Directory {
         names.into_iter().filter_map(found).collect()
     }
 
-    /// An account to run a command as, or that the policy's settings name.
+    /// An account to run a command as, or that the policy's settings name. While a server is down
+    /// a local one lacks that server's groups, which only takes from what it may do.
     pub fn member(&self, name: &str) -> Result<Option<Arc<Member>>, Failure> {
         self.forget_stale();
+        let with_groups = |account| {
+            let gids = nss::groups_of(&account)?;
+            Ok(Arc::new(Member { account, gids }))
+        };
         self.remembered(
             |memory| &mut memory.members,
             name,
@@ -188,18 +200,58 @@ impl Directory {
         spelling: &str,
         earlier: Option<&Placement>,
     ) -> Result<Person, Failure> {
+        let person = self.look(policy, uid, spelling, earlier)?;
+        let found = &person.placement;
+        let has_lost = earlier.is_some_and(|earlier| {
+            let is_lost = |group| !found.remote_groups.contains(group);
+            earlier.remote_groups.iter().any(is_lost) || (earlier.remote_user && !found.remote_user)
+        });
+        let is_unplaced = !found.witnesses.is_empty() && found.remote_groups.is_empty();
+        // A server that has just come back leaves a mixture of answers, and "no such group" in our
+        // memory. So what it seems to take away or leave out is asked once more.
+        let has_forgotten = (has_lost || is_unplaced) && self.forget_unknown_groups();
+        if has_lost || has_forgotten {
+            return self.look(policy, uid, spelling, earlier);
+        }
+        Ok(person)
+    }
+
+    /// Says whether there were any.
+    fn forget_unknown_groups(&self) -> bool {
+        let gids = &mut self.memory().gids;
+        gids.extract_if(|_, gid| gid.is_none()).count() > 0
+    }
+
+    fn look(
+        &self,
+        policy: &Policy,
+        uid: u32,
+        spelling: &str,
+        earlier: Option<&Placement>,
+    ) -> Result<Person, Failure> {
         self.forget_stale();
-        let Some(member) = account(uid)?.map(with_groups).transpose()? else {
-            earlier.map_or(Ok(()), confirm_deletion)?;
+        let local = self.local();
+        let is_silent = |earlier| !server_knows_a_group(policy, &local, earlier);
+        let Some(account) = account(uid)? else {
+            if earlier.is_some_and(|e| e.remote_user && !e.witnesses.is_empty() && is_silent(e)) {
+                return Err(Failure::new(format!("user {spelling}"), SILENT));
+            }
             let placement = Placement::empty(uid, spelling);
             return Ok(Person {
                 member: None,
                 placement,
             });
         };
-        let local = self.local();
-        let name = &member.account.name;
         let remote_user = !local.names.contains_key(&uid);
+        let is_remote = |group: &str| !local.groups.contains(group);
+        // A local user under a policy of local groups does not depend on any server.
+        let gids = if remote_user || policy.group_entries().any(is_remote) {
+            groups_of(&account)?
+        } else {
+            nss::groups_of(&account)?
+        };
+        let member = Arc::new(Member { account, gids });
+        let name = &member.account.name;
 
         let aliases = local.names.get(&uid).into_iter().flatten();
         let used = earlier.iter().flat_map(|e| &e.identity.user_entries);
@@ -221,16 +273,22 @@ impl Directory {
                 group_entries.push(entry.to_owned());
             }
         }
-        for group in earlier.iter().flat_map(|earlier| &earlier.remote_groups) {
-            if policy.group(group).is_some() && !group_entries.contains(group) {
-                confirm_departure(name, remote_user, group)?;
-            }
+        // For a user who is its own, the server has just answered.
+        if let Some(earlier) = earlier.filter(|_| !remote_user)
+            && let Some(lost) = (earlier.remote_groups.iter())
+                .find(|group| policy.group(group).is_some() && !group_entries.contains(group))
+            && is_silent(earlier)
+        {
+            return Err(Failure::new(format!("group {lost} of {name}"), SILENT));
         }
 
-        let is_remote = |group: &&String| !local.groups.contains(*group);
+        let remote_groups = group_entries.iter().filter(|group| is_remote(group));
+        let is_witness = |gid: &u32| *gid != uid && !local.gids.contains(gid);
+        let witnesses = member.gids.iter().copied().filter(is_witness);
         let placement = Placement {
             remote_user,
-            remote_groups: group_entries.iter().filter(is_remote).cloned().collect(),
+            remote_groups: remote_groups.cloned().collect(),
+            witnesses: witnesses.take(WITNESSES).collect(),
             identity: Identity {
                 uid: Uid(uid),
                 name: name.clone(),
@@ -243,30 +301,13 @@ impl Directory {
     }
 }
 
-fn with_groups(account: Account) -> Result<Arc<Member>, Failure> {
-    let gids = groups_of(&account)?;
-    Ok(Arc::new(Member { account, gids }))
-}
-
-/// Fails unless a user who is no longer found was really deleted.
-fn confirm_deletion(earlier: &Placement) -> Result<(), Failure> {
-    let answers = |group: &String| matches!(group_id(group), Ok(Some(_)));
-    if earlier.remote_user && !earlier.remote_groups.iter().any(answers) {
-        return Err(Failure::new(
-            format!("user {}", earlier.identity.name),
-            SILENT,
-        ));
-    }
-    Ok(())
-}
-
-/// Fails unless a user whose groups no longer include a server's `group` has really left it.
-fn confirm_departure(user: &str, remote_user: bool, group: &str) -> Result<(), Failure> {
-    // The server has just answered for a user who is its own.
-    if group_id(group)?.is_none() && !remote_user {
-        return Err(Failure::new(format!("group {group} of {user}"), SILENT));
-    }
-    Ok(())
+/// Whether the server still knows one of the user's earlier groups, or one of the policy's.
+fn server_knows_a_group(policy: &Policy, local: &Local, earlier: &Placement) -> bool {
+    let mut remote = policy
+        .group_entries()
+        .filter(|group| !local.groups.contains(*group));
+    earlier.witnesses.iter().any(|gid| nss::has_group(*gid))
+        || remote.any(|group| matches!(nss::group_id(group), Ok(Some(_))))
 }
 
 #[cfg(test)]
@@ -292,8 +333,10 @@ mod tests {
         };
         assert!(look(&earlier).unwrap().member.is_none());
         earlier.remote_user = true;
+        assert!(look(&earlier).unwrap().member.is_none());
+        earlier.witnesses.push(3_999_999_998);
         assert!(look(&earlier).is_err());
-        earlier.remote_groups.push("root".into());
+        earlier.witnesses.push(0);
         assert!(look(&earlier).unwrap().member.is_none());
     }
 }

@@ -21,6 +21,7 @@ pub fn stamp() -> Stamp {
 pub struct Local {
     pub names: HashMap<u32, Vec<String>>,
     pub groups: HashSet<String>,
+    pub gids: HashSet<u32>,
 }
 
 impl Local {
@@ -30,7 +31,7 @@ impl Local {
         for (name, uid) in entries(&passwd) {
             local.names.entry(uid).or_default().push(name);
         }
-        local.groups.extend(entries(&group).map(|(name, _)| name));
+        (local.groups, local.gids) = entries(&group).unzip();
         local
     }
 }

@@ -4,13 +4,13 @@
 
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, CString, OsString, c_char, c_int};
+use std::ffi::{CStr, CString, OsString, c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::{Mutex, PoisonError};
 use std::{io, ptr};
 
-use crate::{Account, Failure};
+use crate::{Account, Failure, servers};
 
 const FIRST_BUFFER: usize = 16 << 10;
 const LARGEST_BUFFER: usize = 256 << 20;
@@ -34,6 +34,7 @@ fn look_up<Entry, T>(
             0 => return Ok(unsafe { found.as_ref() }.map(read)),
             libc::ERANGE if size < LARGEST_BUFFER => size *= 4,
             libc::EINTR => {}
+            libc::ENOENT | libc::ECONNREFUSED if servers::has_unused_sssd() => return Ok(None),
             // glibc says "no such entry" with 0. Even ENOENT means that a source is unavailable.
             errno => return Err(Failure::new(what(), io::Error::from_raw_os_error(errno))),
         }
@@ -64,7 +65,6 @@ fn read_account(entry: &libc::passwd) -> Account {
     }
 }
 
-/// The account that the host knows by `name`, in whatever spelling it accepts.
 pub fn account_named(name: &str) -> Result<Option<Account>, Failure> {
     let Ok(key) = CString::new(name) else {
         return Ok(None);
@@ -129,7 +129,60 @@ pub fn group_id(name: &str) -> Result<Option<u32>, Failure> {
     group(name, |entry| entry.gr_gid)
 }
 
-/// The names that the group lists. Users whose primary group it is need not be among them.
+pub fn has_group(gid: u32) -> bool {
+    let found = look_up(
+        String::new,
+        // SAFETY: as in `account_named`.
+        |entry, buffer, size, found| unsafe { libc::getgrgid_r(gid, entry, buffer, size, found) },
+        |_| (),
+    );
+    found == Ok(Some(()))
+}
+
+/// Whether the module of this nsswitch.conf source gives no answer either way, when asked directly.
+/// It is asked for the group root, which SSSD denies without troubling its server or any cache.
+pub fn is_down(source: &str) -> bool {
+    type GetGroup = unsafe extern "C" fn(
+        *const c_char,
+        *mut libc::group,
+        *mut c_char,
+        usize,
+        *mut c_int,
+    ) -> c_int;
+    let (Ok(file), Ok(symbol)) = (
+        CString::new(format!("libnss_{source}.so.2")),
+        CString::new(format!("_nss_{source}_getgrnam_r")),
+    ) else {
+        return false;
+    };
+    // SAFETY: both are C strings. The C library loads the same module for its own look-ups, and
+    // like it we never unload one.
+    let function = unsafe {
+        let module = libc::dlopen(file.as_ptr(), libc::RTLD_LAZY);
+        if module.is_null() {
+            return false;
+        }
+        libc::dlsym(module, symbol.as_ptr())
+    };
+    if function.is_null() {
+        return false;
+    }
+    let mut buffer = Vec::<c_char>::with_capacity(FIRST_BUFFER);
+    let (mut entry, mut errno) = (MaybeUninit::uninit(), 0);
+    // SAFETY: NSS fixes this symbol's signature, and it gets room for an entry and a buffer.
+    let status = unsafe {
+        std::mem::transmute::<*mut c_void, GetGroup>(function)(
+            c"root".as_ptr(),
+            entry.as_mut_ptr(),
+            buffer.as_mut_ptr(),
+            FIRST_BUFFER,
+            &mut errno,
+        )
+    };
+    // Below zero are "unavailable" and "try again". The latter also asks for a larger buffer.
+    status < 0 && errno != libc::ERANGE
+}
+
 pub fn group_members(name: &str) -> Result<Option<Vec<String>>, Failure> {
     group(name, |entry| {
         let mut members = Vec::new();

@@ -2,7 +2,6 @@
 
 mod installation;
 mod kernel;
-mod nsswitch;
 mod pam;
 mod stack;
 
@@ -56,10 +55,6 @@ pub fn doctor(format: Format) -> Outcome {
         (
             "pam",
             pam::check(&stack::read_installed, &stack::installed_services()),
-        ),
-        (
-            "nsswitch",
-            nsswitch::check(&read("/etc/nsswitch.conf").unwrap_or_default()),
         ),
         ("kernel", kernel::check(&read)),
     ]

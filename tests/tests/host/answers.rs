@@ -145,7 +145,8 @@ fn an_ordinary_user_reviews_only_themselves_and_their_own_sessions() {
 #[test]
 fn a_failed_look_up_is_a_fault_and_no_matrix() {
     let host = office();
-    // SSSD is installed and not running.
+    // SSSD is set up and not running.
+    host.write("/etc/sssd/sssd.conf", "");
     host.sh("sed -i -E 's/^(passwd|group):.*/\\1: files sss/' /etc/nsswitch.conf")
         .ok();
     host.write(

@@ -97,11 +97,6 @@ fn doctor_finds_each_broken_file() {
             "policy.toml:1:2",
         ),
         (
-            "/etc/nsswitch.conf",
-            "sed -i 's/^group:.*/group: sss files/'",
-            "UNAVAIL=return",
-        ),
-        (
             "/usr/share/dbus-1/system-services/org.rbacd.Rbac1.service",
             "rm",
             "activation file",
