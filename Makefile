@@ -33,15 +33,14 @@ data = \
 	etc/dbus/org.rbacd.Rbac1.service:/usr/share/dbus-1/system-services/org.rbacd.Rbac1.service \
 	etc/pam-configs/rbac:/usr/share/pam-configs/rbac \
 	$(foreach page,$(wildcard man/*.[158]),$(page):$(share)/man/man$(subst .,,$(suffix $(page)))/$(notdir $(page))) \
-	$(call if_present,completions/rbacctl.bash,$(share)/bash-completion/completions/rbacctl) \
-	$(call if_present,completions/_rbacctl,$(share)/zsh/$(zsh_folder)/_rbacctl) \
-	$(call if_present,completions/rbacctl.fish,$(share)/fish/vendor_completions.d/rbacctl.fish) \
-	$(call if_present,etc/policy.schema.json,$(share)/rbac/policy.schema.json)
+	completions/rbacctl.bash:$(share)/bash-completion/completions/rbacctl \
+	completions/_rbacctl:$(share)/zsh/$(zsh_folder)/_rbacctl \
+	completions/rbacctl.fish:$(share)/fish/vendor_completions.d/rbacctl.fish \
+	etc/policy.schema.json:$(share)/rbac/policy.schema.json
 # The administrator's own: never overwritten.
 settings = etc/rbac/policy.toml:/etc/rbac/policy.toml etc/pam.d/rbacd:/etc/pam.d/rbacd
 
 zsh_folder = $(if $(and $(filter /usr,$(PREFIX)),$(wildcard /etc/debian_version)),vendor-completions,site-functions)
-if_present = $(if $(wildcard $1),$1:$2)
 from = $(word 1,$(subst :, ,$1))
 to = "$(DESTDIR)$(word 2,$(subst :, ,$1))"
 need_pamdir = $(if $(PAMDIR),,$(error cannot find the PAM modules' folder; name it with PAMDIR=))
@@ -124,7 +123,7 @@ lint: packages ## Check formatting, clippy and the shell scripts
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	shellcheck .ci/trees
 	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up \
-		tests/story/close-books debian/*.postinst debian/*.prerm debian/*.postrm
+		tests/story/close-books tests/fleet/set-up completions/rbacctl.bash debian/*.postinst debian/*.prerm debian/*.postrm
 
 tools: target/tools/installed
 

@@ -6,6 +6,7 @@ mod approvals;
 mod assume;
 mod check;
 mod cli;
+mod complete;
 mod conditions;
 mod daemon;
 mod doctor;
@@ -15,6 +16,8 @@ mod failure;
 mod graph;
 mod job;
 mod lint;
+#[cfg(test)]
+mod manual;
 mod offline;
 mod output;
 mod review;
@@ -30,6 +33,9 @@ use failure::Outcome;
 use output::Format;
 
 fn main() -> ExitCode {
+    if let Some(code) = complete::answer() {
+        return ExitCode::from(code);
+    }
     let cli = Cli::parse();
     let format = Format::new(cli.json);
     let runs_command = cli.command.runs_command();

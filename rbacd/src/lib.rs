@@ -53,8 +53,8 @@ pub fn main() -> ExitCode {
         .collect();
     let args: Vec<&str> = args.iter().map(String::as_str).collect();
     let result = match args.as_slice() {
-        ["-h" | "--help"] => io::stdout().write_all(USAGE.as_bytes()),
-        ["-V" | "--version"] => writeln!(io::stdout(), "rbacd {}", env!("CARGO_PKG_VERSION")),
+        ["-h" | "--help"] => print(USAGE),
+        ["-V" | "--version"] => print(concat!("rbacd ", env!("CARGO_PKG_VERSION"), "\n")),
         [] | ["--keeper" | "--end-all"] | ["--authenticate", _] if !geteuid().is_root() => {
             Err(io::Error::other("only root can run it"))
         }
@@ -74,6 +74,14 @@ pub fn main() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+/// A reader who has had enough is no error.
+fn print(text: &str) -> io::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
 }
 
 fn serve() -> io::Result<()> {

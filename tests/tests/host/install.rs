@@ -9,7 +9,14 @@ const POLICY: &str = "/etc/rbac/policy.toml";
 /// A host with a built source tree in /src, and no cargo.
 fn host_with_sources() -> Host {
     let host = Host::bare();
-    for path in ["Makefile", "etc", "scripts", "systemd"] {
+    for path in [
+        "Makefile",
+        "completions",
+        "etc",
+        "man",
+        "scripts",
+        "systemd",
+    ] {
         host.put(path, &format!("/src/{path}"));
     }
     let release = std::env::var("CARGO_TARGET_DIR").unwrap_or("target".into()) + "/release";
@@ -135,6 +142,7 @@ fn package_installs_upgrades_removes_and_purges() {
     let before = daemon();
     host.sh("dpkg --install /src/*.deb").ok();
     assert_ne!(daemon(), before);
+    assert_eq!(host.read(POLICY), story::POLICY);
     betty
         .run("rbacctl check ledger.post && id -nG")
         .ok()
@@ -149,6 +157,9 @@ fn package_installs_upgrades_removes_and_purges() {
 
     host.sh("dpkg --install /src/*.deb && systemctl is-active rbacd")
         .ok();
+    assert_eq!(host.read(POLICY), story::POLICY);
+    host.sh("pam-auth-update --enable rbac").ok();
+    host.ssh("betty", "rbacctl check handbook.read").ok();
     host.sh("dpkg --purge rbac").ok();
     host.sh("find /etc /var/lib /run -name '*rbacd*' -not -path '/run/systemd/*'")
         .prints("");

@@ -1,9 +1,13 @@
 //! Every host test, as modules of one program, so that there is one link step. Run them with `make host-test`.
 
+#![cfg(test)]
+
 mod answers;
+mod applications;
 mod doctor;
 mod ending;
 mod engineering;
+mod fleet;
 mod harness;
 mod install;
 mod known_failures;
@@ -11,5 +15,9 @@ mod reused_pids;
 mod scale;
 mod slow_directory;
 mod staying_behind;
+mod manual;
+mod polkit;
+mod saved_files;
+mod shells;
 mod story;
 mod surviving;
