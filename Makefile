@@ -139,10 +139,9 @@ deny: tools ## Check the dependencies' licences, and what must not be linked
 demo: image stage ## Play a day in the accounts office on a throwaway host
 	$(cargo_as_root) run --quiet -p rbac-tests --bin demo
 
-bench-mining: ## Mine each CSV file under DATA=DIR, check the results and print a table
+bench-mining: packages build ## Mine each CSV file under DATA=DIR, check the results and print a table
 	$(if $(DATA),,$(error name the folder of CSV files with DATA=DIR))
 	scripts/need-packages python3 time
-	$(CARGO) build --release -p rbacctl
 	engineering/bench.py $(release)/rbacctl "$(DATA)"
 
 help: ## List the targets
