@@ -8,8 +8,8 @@ use std::collections::BTreeSet;
 use rbac_common::permission::{Command, Permission};
 
 use super::Host;
+use super::grammar::OPTIONS;
 use super::matching::{Answer, is_host, is_user, list_matches, may_overlap, translate};
-use super::scanner::OPTIONS;
 use super::sudoers::{Item, Kind, Rule, Runas, Setting};
 
 /// Settings that confine a command, beside the [`OPTIONS`].
@@ -114,16 +114,17 @@ impl<'a> Caller<'a> {
         let mut others = Vec::new();
         let allowed = || users.iter().filter(|item| !item.negated);
         let is_open = allowed().any(Item::is_all);
-        let is_named = |user: &&str| {
-            allowed().any(|item| is_user(item, user, &self.host.directory) == Answer::Yes)
-        };
-        let named = self
-            .host
-            .directory
-            .users
-            .keys()
-            .map(String::as_str)
-            .filter(is_named);
+        let directory = &self.host.directory;
+        let named = allowed().flat_map(|item| match directory.users.get_key_value(&item.name) {
+            Some((user, _)) => vec![user.as_str()],
+            None if item.is_all() => Vec::new(),
+            None => {
+                let everyone = directory.users.keys().map(String::as_str);
+                everyone
+                    .filter(|user| is_user(item, user, directory) == Answer::Yes)
+                    .collect()
+            }
+        });
         let mut targets: BTreeSet<_> = named.chain(is_open.then_some("root")).collect();
         targets.retain(|target| self.lists(users, target) == Answer::Yes);
         if users.is_empty() && groups.is_empty() {

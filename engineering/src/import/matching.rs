@@ -8,7 +8,7 @@ use rbac_common::permission::{ANY_FURTHER, Command, literal_pattern};
 use rbac_common::policy::host_matches;
 
 use super::directory::{Directory, Group};
-use super::scanner::is_alias_name;
+use super::grammar::is_alias_name;
 use super::sudoers::Item;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

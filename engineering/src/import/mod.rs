@@ -4,6 +4,7 @@
 
 mod commands;
 mod directory;
+mod grammar;
 mod matching;
 mod scanner;
 mod sudoers;
@@ -162,7 +163,7 @@ impl Host {
                 }
             }
             if let Some(at) = self
-                .restricts(name, group.gid)
+                .restricts(name, Some(group.gid))
                 .filter(|_| steps.len() > before)
             {
                 steps.truncate(before);
@@ -199,6 +200,7 @@ impl Host {
             }
         }
         self.unmatched(&mut omitted);
+        cautions.extend(self.unknown_restrictions());
         if !with_password.is_empty() {
             cautions.push(format!("sudo asks for a password at {}; add `reauthenticate = true` to the roles that should", listed(with_password)));
         }
@@ -262,10 +264,28 @@ impl Host {
         }
     }
 
+    /// A group may be unknown only because its directory is down, and its members then pass as free.
+    fn unknown_restrictions(&self) -> impl Iterator<Item = String> {
+        let groups = self
+            .sudoers
+            .people()
+            .filter_map(|item| item.name.strip_prefix('%'));
+        let unknown: BTreeSet<_> = groups
+            .filter(|name| {
+                !name.starts_with(['#', ':']) && !self.directory.groups.contains_key(*name)
+            })
+            .collect();
+        unknown.into_iter().filter_map(|name| {
+            let at = self.restricts(name, None)?;
+            Some(format!("{at} restricts the group {name}, which the host does not know; if its directory is down, import again later"))
+        })
+    }
+
     /// Where sudoers holds members of a group back, so that leaving the group would widen access.
-    fn restricts(&self, name: &str, gid: u32) -> Option<&str> {
+    fn restricts(&self, name: &str, gid: Option<u32>) -> Option<&str> {
         let is_it = |item: &&Item| {
-            item.name.eq_ignore_ascii_case(&format!("%{name}")) || item.name == format!("%#{gid}")
+            item.name.eq_ignore_ascii_case(&format!("%{name}"))
+                || gid.is_some_and(|gid| item.name == format!("%#{gid}"))
         };
         let rule = self.sudoers.rules.iter().find(|rule| {
             let confined = rule

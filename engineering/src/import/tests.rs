@@ -90,6 +90,18 @@ fn no_step_empties_a_group_that_holds_its_members_back() {
 }
 
 #[test]
+fn a_restriction_on_an_unknown_group_is_pointed_out() {
+    let import = import_files(&[(
+        "sudoers",
+        "%admin ALL = ALL\nann, !%temps ALL = NOPASSWD: /bin/x",
+    )])
+    .unwrap();
+    assert!(
+        matches!(&import.cautions[..], [only] if only.contains("sudoers:2 restricts the group temps"))
+    );
+}
+
+#[test]
 fn arguments_keep_their_meaning() {
     for (written, spelled) in [
         ("/bin/x", "/bin/x ..."),

@@ -21,6 +21,9 @@ use combine::NewNames;
 use equal::Matching;
 use side::Side;
 
+/// How many overlaps are reported for one role. With a permission that all roles have, all overlap.
+const CLOSEST_OVERLAPS: usize = 10;
+
 /// A policy, and the word added to its names where they must change.
 pub struct Organisation<'a> {
     pub label: &'a str,
@@ -196,6 +199,7 @@ fn relations(first: &Side, second: &Side, matching: &Matching) -> Vec<Relation> 
         {
             *shared.entry(one).or_default() += 1;
         }
+        let mut found = Vec::new();
         for (one, shared) in shared {
             let (ours, theirs) = (
                 first.permissions(one).len(),
@@ -218,7 +222,7 @@ fn relations(first: &Side, second: &Side, matching: &Matching) -> Vec<Relation> 
                 },
                 (false, false) => RelationKind::Overlapping,
             };
-            relations.push(Relation {
+            found.push(Relation {
                 first: one.to_owned(),
                 second: other.to_owned(),
                 shared_permissions: shared,
@@ -226,15 +230,23 @@ fn relations(first: &Side, second: &Side, matching: &Matching) -> Vec<Relation> 
                 kind,
             });
         }
+        found.sort_by_key(distance);
+        let mut overlaps = 0;
+        relations.extend(found.into_iter().filter(|relation| {
+            overlaps += usize::from(relation.kind == RelationKind::Overlapping);
+            relation.kind != RelationKind::Overlapping || overlaps <= CLOSEST_OVERLAPS
+        }));
     }
-    relations.sort_by_key(|relation| {
-        Reverse(
-            (1000 * relation.shared_permissions)
-                .checked_div(relation.all_permissions)
-                .unwrap_or(1000),
-        )
-    });
+    relations.sort_by_key(distance);
     relations
+}
+
+fn distance(relation: &Relation) -> Reverse<usize> {
+    Reverse(
+        (1000 * relation.shared_permissions)
+            .checked_div(relation.all_permissions)
+            .unwrap_or(1000),
+    )
 }
 
 /// Makes a role contain one of the other policy's where that only shortens it.

@@ -81,6 +81,21 @@ fn relations_are_found_whatever_the_names() {
     );
 }
 
+#[test]
+fn only_the_closest_overlaps_are_reported() {
+    let ours: String = (0..30)
+        .map(|n| format!("role.r{n}.actions = ['login', 'own{n}']\n"))
+        .collect();
+    let (report, _) = merged(
+        &format!("{ours}role.z.actions = ['login', 'a', 'b']"),
+        "role.y.actions = ['login', 'a', 'c']",
+    );
+    assert_eq!(
+        (report.relations.len(), &*report.relations[0].first),
+        (CLOSEST_OVERLAPS, "z")
+    );
+}
+
 const EVERY_KEY: &str = r#"# Written by rbacctl merge.
 version = 1
 
