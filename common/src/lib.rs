@@ -6,6 +6,8 @@
 pub mod answers;
 #[cfg(feature = "bus")]
 pub mod bus;
+#[cfg(feature = "edit")]
+pub mod edit;
 #[cfg(feature = "policy")]
 pub mod engine;
 #[cfg(feature = "policy")]

@@ -1,0 +1,110 @@
+//! Who gains and loses what between two policies.
+//!
+//! Many people have the same roles, so permissions are compared once for each pair of role sets,
+//! and everyone with the same difference is reported together.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::Timestamp;
+
+use super::Holder;
+use super::reports::{Access, Difference};
+use crate::engine::{Engine, Identity, Uid};
+use crate::policy::{Name, Role};
+
+type Roles = BTreeSet<String>;
+
+/// One of the two policies, with everyone whom it is about.
+#[derive(Clone, Copy)]
+pub struct Side<'a> {
+    pub engine: &'a Engine,
+    pub people: &'a [Identity],
+}
+
+impl Side<'_> {
+    /// The authorized roles of each person, and of someone who is in just one group.
+    fn holders(&self, now: Timestamp) -> impl Iterator<Item = (Holder, Roles)> {
+        let roles = move |identity: &Identity| self.engine.authorized(identity, now).roles;
+        let users =
+            (self.people.iter()).map(move |one| (Holder::User(one.name.clone()), roles(one)));
+        let groups = self.engine.policy().group_entries().map(move |group| {
+            let member = Identity {
+                uid: Uid(u32::MAX),
+                name: String::new(),
+                user_entries: Vec::new(),
+                group_entries: vec![group.to_owned()],
+            };
+            (Holder::Group(group.to_owned()), roles(&member))
+        });
+        users.chain(groups)
+    }
+
+    fn access(&self, roles: Roles) -> Access {
+        let defined = roles
+            .iter()
+            .filter_map(|role| self.engine.policy().role(role));
+        let permissions = defined.flat_map(abilities).collect();
+        Access { roles, permissions }
+    }
+}
+
+/// A role's own permissions and administrative powers.
+fn abilities(role: &Role) -> impl Iterator<Item = String> {
+    let over = |power| move |role: &Name| format!("{power}:{}", role.value);
+    let grants = role.can_grant.iter().flat_map(|to| {
+        let permissions = to.permissions.iter();
+        permissions.map(|one| format!("can_grant:{} {}", to.role.value, one.value))
+    });
+    let reviews = role.can_review.iter().filter(|flag| flag.value);
+    (role.permissions().map(|(own, _)| own.to_string()))
+        .chain(role.can_assign.iter().map(over("can_assign")))
+        .chain(role.can_revoke.iter().map(over("can_revoke")))
+        .chain(grants)
+        .chain(reviews.map(|_| "can_review".to_owned()))
+}
+
+fn only_in(these: &Access, those: &Access) -> Access {
+    Access {
+        roles: &these.roles - &those.roles,
+        permissions: &these.permissions - &those.permissions,
+    }
+}
+
+/// What changes from `old` to `new`, by authorized roles as they stand at `now`.
+pub fn differences(old: Side, new: Side, now: Timestamp) -> Vec<Difference> {
+    let mut before: BTreeMap<_, _> = old.holders(now).collect();
+    let mut alike = BTreeMap::<(Roles, Roles), Vec<Holder>>::new();
+    for (holder, after) in new.holders(now) {
+        let before = before.remove(&holder).unwrap_or_default();
+        alike.entry((before, after)).or_default().push(holder);
+    }
+    for (holder, before) in before {
+        alike
+            .entry((before, Roles::new()))
+            .or_default()
+            .push(holder);
+    }
+    let mut found = BTreeMap::<(Access, Access), BTreeSet<Holder>>::new();
+    for ((before, after), holders) in alike {
+        let (before, after) = (old.access(before), new.access(after));
+        if before != after {
+            let difference = (only_in(&after, &before), only_in(&before, &after));
+            found.entry(difference).or_default().extend(holders);
+        }
+    }
+    let report = |((gains, loses), holders)| {
+        let mut difference = Difference {
+            gains,
+            loses,
+            ..Difference::default()
+        };
+        for holder in holders {
+            match holder {
+                Holder::User(name) => difference.users.push(name),
+                Holder::Group(name) => difference.groups.push(name),
+            }
+        }
+        difference
+    };
+    found.into_iter().map(report).collect()
+}
