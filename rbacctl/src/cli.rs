@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{approvals, assume, check, ending, graph, lint, review, why};
+use crate::{administration, approvals, assume, check, ending, graph, lint, review, why};
 
 const EXIT_CODES: &str = "\
 Exit codes: 0 yes, 1 refused or invalid policy, 2 usage, 3 fault.
@@ -43,6 +43,24 @@ pub enum Command {
     /// Refuse a waiting activation
     Deny(approvals::Args),
 
+    /// Assign a role to a user or a group
+    Assign(administration::AssignArgs),
+    /// Take an assigned role away, and end its activations
+    Deassign(administration::Assignment),
+    /// Give a role a permission
+    Grant(administration::GrantArgs),
+    /// Take a permission from a role
+    Ungrant(administration::GrantArgs),
+    /// Add or delete a user's entry in the policy
+    #[command(subcommand)]
+    User(administration::UserCommand),
+    /// Add or delete roles and their containments
+    #[command(subcommand)]
+    Role(administration::RoleCommand),
+    /// Add, change or delete separation sets
+    #[command(subcommand)]
+    Separation(administration::SeparationCommand),
+
     /// List sessions: your own, or as an admin everyone's
     Sessions,
     /// End a user's activations, and the processes that hold them
@@ -67,6 +85,10 @@ pub enum PolicyCommand {
     Lint(lint::Args),
     /// Draw the hierarchy and the separation sets
     Graph(graph::Args),
+    /// Edit a private copy, then check, install and load it
+    Edit(administration::editor::Args),
+    /// Show who would gain and lose what, and what would end; change nothing
+    Plan(administration::plan::Args),
     /// Load /etc/rbac as a whole or not at all, and end what it no longer allows
     Reload,
 }

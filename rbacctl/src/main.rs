@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod administration;
 mod approvals;
 mod assume;
 mod check;
@@ -64,6 +65,15 @@ fn dispatch(command: Command, format: Format) -> Outcome {
         Command::Import(args) => engineering::import::import(&args, format),
         Command::Mine(args) => engineering::mine::mine(&args, format),
         Command::Merge(args) => engineering::merge::merge(&args, format),
+        Command::Assign(args) => administration::assign(args, format),
+        Command::Deassign(args) => administration::deassign(args, format),
+        Command::Grant(args) => administration::grant(args, format),
+        Command::Ungrant(args) => administration::ungrant(args, format),
+        Command::User(command) => administration::user(command, format),
+        Command::Role(command) => administration::role(command, format),
+        Command::Separation(command) => administration::separation(command, format),
+        Command::Policy(PolicyCommand::Edit(args)) => administration::editor::edit(&args, format),
+        Command::Policy(PolicyCommand::Plan(args)) => administration::plan::plan(&args, format),
         Command::Sessions => status::sessions(format),
         Command::Revoke(args) => ending::revoke(&args, format),
         Command::Policy(PolicyCommand::Reload) => ending::reload(format),

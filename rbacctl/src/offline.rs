@@ -22,7 +22,7 @@ pub fn trust_for(path: &Path) -> Trust {
     }
 }
 
-fn invalid(errors: Diagnostics) -> Error {
+pub fn invalid(errors: Diagnostics) -> Error {
     Error::new(Kind::InvalidPolicy, errors.to_string())
 }
 

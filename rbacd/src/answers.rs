@@ -44,7 +44,7 @@ impl Daemon {
         }
     }
 
-    fn require_reviewer(&self, caller: &Caller, what: &str) -> Result<(), Denial> {
+    pub fn require_reviewer(&self, caller: &Caller, what: &str) -> Result<(), Denial> {
         let can_review = |session| self.state().engine.powers(session).can_review;
         if caller.uid == 0 || caller.own_session().is_ok_and(can_review) {
             return Ok(());

@@ -3,6 +3,7 @@
 //! One thread runs every decision, each under one lock and saved before it is answered. What can
 //! block (the directory, compiling a policy, sweeping /proc) runs on other threads, outside it.
 
+mod administration;
 mod answers;
 mod audit;
 mod authenticator;

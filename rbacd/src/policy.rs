@@ -12,10 +12,11 @@ use jiff::Timestamp;
 use rbac_common::bus::Kind;
 use rbac_common::bus::reports::Endings;
 use rbac_common::engine::Uid;
-use rbac_common::policy::{Diagnostics, Policy, Sources, Trust};
+use rbac_common::policy::{Diagnostics, Policy, Sources};
 use rbac_directory::{Failure, Person, Placement, this_host};
 use tokio::time::timeout;
 
+use crate::administration::read_sources;
 use crate::audit::{self, Actor};
 use crate::daemon::{Daemon, lock, off_loop};
 use crate::denial::Denial;
@@ -48,8 +49,14 @@ impl InForce {
 
     /// Reads and compiles /etc/rbac. Blocks.
     pub fn read() -> Result<Self, Diagnostics> {
-        Sources::read(FOLDER, Trust::RootOnly).and_then(Self::compile)
+        read_sources().and_then(Self::compile)
     }
+}
+
+/// Writes the copy that a restart falls back on, without yet putting it in place. Blocks.
+pub fn stage_copy(sources: &Sources) -> Result<Staged, Denial> {
+    Staged::write_durably(Path::new(LAST_GOOD_POLICY), sources)
+        .map_err(|error| Denial::unsaved(format!("{LAST_GOOD_POLICY}: {error}")))
 }
 
 /// What the directory says of everyone present, under a policy that is not yet in force.
@@ -181,9 +188,18 @@ impl Daemon {
         by: &Actor,
     ) -> Result<Applied, Denial> {
         let sources = new.sources.clone();
-        let copy =
-            off_loop(move || Staged::write_durably(Path::new(LAST_GOOD_POLICY), &sources)).await?;
-        let copy = copy.map_err(|error| Denial::unsaved(format!("{LAST_GOOD_POLICY}: {error}")))?;
+        let copy = off_loop(move || stage_copy(&sources)).await??;
+        Ok(self.enact(in_force, new, copy, by).await)
+    }
+
+    /// The part that cannot fail. `copy` is from [`stage_copy`].
+    pub async fn enact(
+        &'static self,
+        in_force: &mut InForce,
+        new: InForce,
+        copy: Staged,
+        by: &Actor,
+    ) -> Applied {
         let preview = self.preview_policy(&new.policy).await;
         let earlier = std::mem::replace(in_force, new);
         let (applied, is_complete) =
@@ -205,7 +221,7 @@ impl Daemon {
             drop(earlier);
             crate::system::release_free_memory();
         });
-        Ok(applied)
+        applied
     }
 
     /// Also says whether the directory had answered for everyone.

@@ -7,18 +7,19 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use rbac_common::engine::Engine;
-use rbac_common::policy::{Diagnostics, Sources, Trust};
+use rbac_common::policy::{Diagnostics, Sources};
 use rbac_directory::this_host;
 use rustix::process::{Signal, getpid};
 use tokio::sync::mpsc::unbounded_channel;
 
+use crate::administration::read_sources;
 use crate::audit::{self, Actor};
 use crate::chores;
 use crate::chores::supervisor::{Keeper, Marks, supervise};
 use crate::daemon::Daemon;
 use crate::keeper::orders;
 use crate::people::keep_fresh;
-use crate::policy::{FOLDER, InForce};
+use crate::policy::InForce;
 use crate::process::cgroup::Cgroup;
 use crate::process::{Birth, Process, facts};
 use crate::state::records::Session;
@@ -84,7 +85,7 @@ fn policies() -> (Option<InForce>, Result<InForce, Diagnostics>) {
     };
     let saved = store::load::<Sources>(Path::new(LAST_GOOD_POLICY));
     let saved = saved.inspect_err(|error| unusable(error)).ok().flatten();
-    let sources = Sources::read(FOLDER, Trust::RootOnly);
+    let sources = read_sources();
     let saved = saved.filter(|saved| sources.as_ref().ok() != Some(saved));
     let last_good = saved.and_then(|saved| {
         InForce::compile(saved)

@@ -56,16 +56,7 @@ pub fn lint(args: &Args, format: Format) -> Outcome {
     match compiled {
         Ok(policy) => {
             report.valid = true;
-            let mut survey = host::Survey::new(args.all);
-            let written = lint::warnings(
-                &policy,
-                |name| survey.is_root(name),
-                Timestamp::now(),
-                &this_host().zone,
-            );
-            let mut warnings = [written, survey.warnings(&policy)].concat();
-            warnings.sort_by(|a, b| place(a).cmp(&place(b)));
-            report.warnings.splice(..0, warnings);
+            report.warnings.splice(..0, warnings(&policy, args.all));
         }
         Err(Diagnostics { errors, omitted }) => {
             (report.errors, report.omitted_errors) = (errors, omitted)
@@ -79,6 +70,20 @@ pub fn lint(args: &Args, format: Format) -> Outcome {
             NO
         },
     )
+}
+
+/// What is probably not meant in a valid policy, in the order of loading.
+pub fn warnings(policy: &Policy, all: bool) -> Vec<Warning> {
+    let mut survey = host::Survey::new(all);
+    let written = lint::warnings(
+        policy,
+        |name| survey.is_root(name),
+        Timestamp::now(),
+        &this_host().zone,
+    );
+    let mut warnings = [written, survey.warnings(policy)].concat();
+    warnings.sort_by(|a, b| place(a).cmp(&place(b)));
+    warnings
 }
 
 /// Sorts in the order of loading.

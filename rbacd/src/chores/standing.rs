@@ -96,6 +96,19 @@ fn holders_of(claims: &[Claim]) -> impl Fn(i32) -> io::Result<Option<Vec<usize>>
     }
 }
 
+/// The pids that hold each claim now. Blocks.
+pub fn holders(claims: &[Claim]) -> Vec<Vec<i32>> {
+    let mut found = vec![std::collections::BTreeSet::new(); claims.len()];
+    if !claims.is_empty() {
+        sweep::sweep(holders_of(claims), |process, held| {
+            for index in held {
+                found.get_mut(index).map(|pids| pids.insert(process.pid));
+            }
+        });
+    }
+    found.into_iter().map(Vec::from_iter).collect()
+}
+
 pub async fn run(
     daemon: &'static Daemon,
     mut claims: UnboundedReceiver<Claim>,

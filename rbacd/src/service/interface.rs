@@ -3,6 +3,7 @@
 
 use jiff::Timestamp;
 use rbac_common::bus::Error;
+use rbac_common::edit::Change;
 use rbac_common::engine::{SessionId, Uid};
 use serde::Serialize;
 use zbus::message::Header;
@@ -428,6 +429,35 @@ impl Rbac {
             json(&self.0.reload(&self.0.actor(&caller)).await?)
         })
         .await
+    }
+
+    /// Makes one change to the policy, given in JSON, and puts it in force. Answers in JSON.
+    async fn change(
+        &self,
+        #[zbus(header)] header: Header<'_>,
+        change: &str,
+    ) -> Result<String, Error> {
+        self.serve(&header, &[], |caller| async move {
+            // Root's may list any number of roles.
+            if caller.uid != 0 {
+                check_lengths(&[change])?;
+            }
+            let change: Change = serde_json::from_str(change).map_err(Denial::usage)?;
+            let role = change.role().unwrap_or("-").to_owned();
+            let changed = self.0.change(caller, change).await;
+            json(&changed.map_err(|denial| denial.of_role(&role))?)
+        })
+        .await
+    }
+
+    /// Root or can_review: what loading these files, given in JSON, would do. Answers in JSON.
+    async fn plan(
+        &self,
+        #[zbus(header)] header: Header<'_>,
+        sources: &str,
+    ) -> Result<String, Error> {
+        self.serve(&header, &[], |caller| self.0.plan(caller, sources))
+            .await
     }
 
     /// Root only: opens a session that the calling process leads.

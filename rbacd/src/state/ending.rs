@@ -227,6 +227,38 @@ impl State {
         !served.is_empty() || !over.is_empty() || (session.logged_out && session.holds.is_empty())
     }
 
+    /// The login's groups through `hold`, less those that it keeps.
+    pub fn claim(
+        &self,
+        session: &Session,
+        hold: &Hold,
+        sweep: Sweep,
+        is_kept: impl Fn(&u32) -> bool,
+    ) -> Claim {
+        let guests = self
+            .index
+            .guests(session.audit)
+            .filter_map(|guest| self.engine.owner(guest));
+        Claim {
+            session: session.id,
+            order: hold.order,
+            sweep,
+            gids: hold
+                .login_gids
+                .iter()
+                .copied()
+                .filter(|gid| !is_kept(gid))
+                .collect(),
+            uid: session.uid().0,
+            leader: session.leader,
+            audit: session.audit,
+            guests: session
+                .owns_audit
+                .then(|| guests.map(|uid| uid.0).collect()),
+            spared: None,
+        }
+    }
+
     /// Has the login's own processes ended or awaited, for the standing groups that they hold.
     fn sweep_login(&mut self, id: SessionId) -> Option<()> {
         let terminates = self.terminates();
@@ -251,31 +283,13 @@ impl State {
                 hold.ending.is_some()
                     && session.active().any(|other| other.login_gids.contains(gid))
             };
-            let guests = self
-                .index
-                .guests(session.audit)
-                .filter_map(|guest| self.engine.owner(guest));
             claims.push(Claim {
-                session: id,
-                order: hold.order,
-                sweep,
-                gids: hold
-                    .login_gids
-                    .iter()
-                    .copied()
-                    .filter(|gid| !is_kept(gid))
-                    .collect(),
-                uid: session.uid().0,
-                leader: session.leader,
-                audit: session.audit,
-                guests: session
-                    .owns_audit
-                    .then(|| guests.map(|uid| uid.0).collect()),
                 spared: hold
                     .ending
                     .as_ref()
                     .filter(|_| !terminates)
                     .map(|reason| (session.actor(), hold.role.clone(), reason.rule.clone())),
+                ..self.claim(session, hold, sweep, is_kept)
             });
         }
         for claim in claims {

@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod administration;
 mod answers;
 mod applications;
 mod doctor;
