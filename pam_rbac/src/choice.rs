@@ -3,7 +3,7 @@
 //! The choice travels in PAM's environment, since sshd prompts in a fork and brings back nothing
 //! else. It is only a wish: the daemon judges each role as it would any activation.
 
-use rbac_common::bus::Client;
+use rbac_common::bus::{Client, Error, Kind};
 
 use crate::options::Options;
 use crate::system::Transaction;
@@ -11,21 +11,37 @@ use crate::system::Transaction;
 /// Role names, one to a line. Empty means the default roles; `NONE` means none.
 const VARIABLE: &str = "RBAC_CHOSEN_ROLES";
 const NONE: &str = "-";
+/// Why the daemon gave no roles to offer, so that the login does not wait for it a second time.
+const FAULT: &str = "RBAC_FAULT";
 
 /// Prompts, at most once for a login. Where the program cannot prompt, the defaults stand.
 pub fn ask(transaction: &mut Transaction<'_>, options: &Options) {
-    if !options.ask || transaction.silent || transaction.variable(VARIABLE).is_some() {
+    // Without a terminal, su would take the answer from the input meant for its command.
+    let can_prompt = !transaction.silent && !transaction.terminal().is_empty();
+    if !options.ask || !can_prompt || transaction.variable(VARIABLE).is_some() {
         return;
     }
-    let chosen = prompt(transaction, options).unwrap_or_default();
-    transaction.set_variable(VARIABLE, Some(&chosen.join("\n")));
+    let Some(user) = transaction.user() else {
+        return;
+    };
+    let roles = Client::connect(options.patience).and_then(|mut bus| bus.call("LoginRoles", &user));
+    let chosen = match roles {
+        Ok((offered, defaults)) => prompt(transaction, offered, defaults),
+        Err(error) => {
+            if error.kind == Kind::Fault {
+                transaction.set_variable(FAULT, Some(&error.message));
+            }
+            None
+        }
+    };
+    transaction.set_variable(VARIABLE, Some(&chosen.unwrap_or_default().join("\n")));
 }
 
-fn prompt(transaction: &Transaction<'_>, options: &Options) -> Option<Vec<String>> {
-    let user = transaction.user()?;
-    let mut client = Client::connect(options.patience).ok()?;
-    let (offered, defaults): (Vec<String>, Vec<String>) = client.call("LoginRoles", &user).ok()?;
-    drop(client);
+fn prompt(
+    transaction: &Transaction<'_>,
+    offered: Vec<String>,
+    defaults: Vec<String>,
+) -> Option<Vec<String>> {
     if offered.is_empty() {
         return None;
     }
@@ -65,11 +81,17 @@ fn understand(answer: &str, offered: &[String]) -> Vec<String> {
 }
 
 /// The roles that the user chose, if they did. The login's environment does not get them.
-pub fn take(transaction: &mut Transaction<'_>) -> Option<Vec<String>> {
-    let chosen = transaction.variable(VARIABLE)?;
-    transaction.set_variable(VARIABLE, None);
-    let roles = chosen.lines().filter(|role| *role != NONE);
-    (!chosen.is_empty()).then(|| roles.map(str::to_owned).collect())
+pub fn take(transaction: &mut Transaction<'_>) -> Result<Option<Vec<String>>, Error> {
+    let [chosen, fault] = [VARIABLE, FAULT].map(|name| {
+        let value = transaction.variable(name)?;
+        transaction.set_variable(name, None);
+        Some(value).filter(|value| !value.is_empty())
+    });
+    let roles = |chosen: String| {
+        let roles = chosen.lines().filter(|role| *role != NONE);
+        roles.map(str::to_owned).collect()
+    };
+    fault.map_or(Ok(chosen.map(roles)), |fault| Err(Error::fault(fault)))
 }
 
 #[cfg(test)]

@@ -87,7 +87,7 @@ fn establish(transaction: &mut Transaction<'_>, options: &Options) -> Option<Log
 
 impl Login {
     fn open(&mut self, transaction: &mut Transaction<'_>, options: &Options) -> Result<(), Error> {
-        let chosen = choice::take(transaction);
+        let chosen = choice::take(transaction)?;
         let arguments = (
             &self.user,
             transaction.service(),

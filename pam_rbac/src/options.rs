@@ -3,8 +3,8 @@
 use std::ffi::CStr;
 use std::time::Duration;
 
-/// An ssh login can wait three times: in the prompt, in its session and in `systemd --user`'s.
-const PATIENCE: Duration = Duration::from_millis(800);
+/// A login may sit through this twice: in its own hooks, and in those of `systemd --user`.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Options {
