@@ -168,6 +168,7 @@ fn attend(id: u32, link: OwnedFd, drops_role: bool) -> Outcome {
             )),
         }
     }
+    exit.pass_on_interrupt();
     Ok(exit.status)
 }
 

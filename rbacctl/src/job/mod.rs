@@ -32,6 +32,7 @@ const FORWARDED: [Signal; 10] = [
     Signal::SIGCONT,
     Signal::SIGWINCH,
 ];
+const INTERRUPTED: u8 = 128 + Signal::SIGINT as u8;
 /// `fg` sends no signal to a job that is running, so one that wants the terminal has to look.
 const LOOK_AGAIN: Timespec = Timespec {
     tv_sec: 0,
@@ -44,6 +45,31 @@ pub struct Exit {
     pub ended: bool,
     /// Our terminal or our login went away first.
     pub hung_up: bool,
+    interrupt: Option<Interrupt>,
+}
+
+/// How a Ctrl-C reached the command.
+#[derive(Clone, Copy)]
+enum Interrupt {
+    /// Through us, as a signal.
+    Forwarded,
+    /// Through its pty, so that the rest of our process group has yet to get it.
+    Typed,
+}
+
+impl Exit {
+    /// Dies of the Ctrl-C that ended the command. A shell shows 130 either way, but only this
+    /// makes it give up the loop or script that we are part of.
+    pub fn pass_on_interrupt(&self) {
+        if let (Some(interrupt), INTERRUPTED) = (self.interrupt, self.status) {
+            // If we live on, our status says the same.
+            let _ = match interrupt {
+                Interrupt::Forwarded => raise(Signal::SIGINT),
+                Interrupt::Typed => killpg(getpgrp(), Signal::SIGINT),
+            };
+            let _ = SigSet::from(Signal::SIGINT).thread_unblock();
+        }
+    }
 }
 
 struct Attendant {
@@ -52,6 +78,7 @@ struct Attendant {
     forwarded: SigSet,
     relay: Option<Relay>,
     hung_up: bool,
+    interrupt: Option<Interrupt>,
 }
 
 pub fn attend(keeper: Link) -> Result<Exit, Error> {
@@ -67,11 +94,15 @@ pub fn attend(keeper: Link) -> Result<Exit, Error> {
                     .map_err(cannot("follow the command"))?;
             }
             FromKeeper::Exited { status, ended } => {
-                let hung_up = attendant.hung_up;
+                let typed = attendant
+                    .relay
+                    .as_ref()
+                    .filter(|relay| relay.took_interrupt);
                 return Ok(Exit {
                     status,
                     ended,
-                    hung_up,
+                    hung_up: attendant.hung_up,
+                    interrupt: typed.map(|_| Interrupt::Typed).or(attendant.interrupt),
                 });
             }
             FromKeeper::Failed {
@@ -126,6 +157,7 @@ impl Attendant {
             forwarded,
             relay,
             hung_up: false,
+            interrupt: None,
         })
     }
 
@@ -164,6 +196,7 @@ impl Attendant {
         match (&mut self.relay, signal) {
             (Some(relay), Signal::SIGWINCH) => return relay.copy_size(),
             (Some(relay), Signal::SIGCONT) => relay.resume(),
+            (_, Signal::SIGINT) => self.interrupt = Some(Interrupt::Forwarded),
             _ => self.hung_up |= signal == Signal::SIGHUP,
         }
         self.tell(&ToKeeper::Signal(signal as i32));

@@ -14,8 +14,8 @@ use rustix::process::getpgrp;
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::stdio::{stderr, stdin, stdout};
 use rustix::termios::{
-    OptionalActions, OutputModes, Termios, isatty, tcgetattr, tcgetpgrp, tcgetsid, tcgetwinsize,
-    tcsetattr, tcsetwinsize,
+    OptionalActions, OutputModes, SpecialCodeIndex, Termios, isatty, tcgetattr, tcgetpgrp,
+    tcgetsid, tcgetwinsize, tcsetattr, tcsetwinsize,
 };
 
 const CHUNK: usize = 8192;
@@ -33,6 +33,8 @@ pub struct Relay {
     /// The terminal's own modes, while it is raw.
     saved: Option<Termios>,
     typed: Vec<u8>,
+    /// The last keys typed held a Ctrl-C, which only the job got.
+    pub took_interrupt: bool,
 }
 
 fn callers_terminal() -> Option<File> {
@@ -64,6 +66,7 @@ impl Relay {
             wants_input: false,
             saved: None,
             typed: Vec::new(),
+            took_interrupt: false,
         };
         relay.shared =
             !(relay.is_terminal(stdin()) && relay.is_terminal(stdout()) && relay.in_foreground());
@@ -173,7 +176,13 @@ impl Relay {
         } else if events.contains(PollFlags::IN) && self.is_raw() {
             let mut chunk = [0; CHUNK];
             match read(&self.terminal, &mut chunk) {
-                Ok(count) => self.typed.extend(chunk.iter().take(count)),
+                Ok(count) => {
+                    self.typed.extend(chunk.iter().take(count));
+                    self.took_interrupt = self.saved.as_ref().is_some_and(|modes| {
+                        let interrupt = modes.special_codes[SpecialCodeIndex::VINTR];
+                        self.typed.contains(&interrupt)
+                    });
+                }
                 Err(Errno::AGAIN | Errno::INTR) => {}
                 Err(errno) => return Err(errno.into()),
             }
