@@ -225,7 +225,10 @@ fn check_safe(daemon: &Daemon, plan: &Plan, rule: &Rule, path: &Path) -> Result<
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Denial::new(
             Kind::NotFound,
             "not-found",
-            format!("{}: no such program ({cited})", path.display()),
+            format!(
+                "{}: no such program or interpreter ({cited})",
+                path.display()
+            ),
         )),
         Err(error) => Err(Denial::fault(format!(
             "cannot examine {}: {error}",

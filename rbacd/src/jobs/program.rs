@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, Metadata};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
@@ -14,6 +14,8 @@ use crate::denial::Denial;
 pub const SAFE_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 /// As the kernel has it.
 const MOST_LINKS: usize = 40;
+const MOST_INTERPRETERS: usize = 5;
+const SHEBANG_BYTES: u64 = 256;
 
 /// Resolves a bare name on [`SAFE_PATH`]. A path stays as it is, unseen: looking at it as root would
 /// tell the caller about folders that they cannot read.
@@ -46,8 +48,47 @@ pub fn is_named_by(wanted: &Path, rule: &Path) -> bool {
 }
 
 /// Says how `uid` could put another program at `path`, if they could: through the file, any folder
-/// above it, or any symbolic link on the way. `can_join` tells the groups that they can come by.
+/// above it, any symbolic link on the way, or the same for a script's interpreter. `can_join` tells
+/// the groups that they can come by.
 pub fn how_replaceable(
+    path: &Path,
+    uid: u32,
+    can_join: &dyn Fn(u32) -> bool,
+) -> io::Result<Option<String>> {
+    let mut program = path.to_owned();
+    for _ in 0..=MOST_INTERPRETERS {
+        if let Some(how) = how_redirectable(&program, uid, can_join)? {
+            return Ok(Some(how));
+        }
+        match interpreter(&program)? {
+            None => return Ok(None),
+            Some(next) if next.is_absolute() => program = next,
+            Some(next) => {
+                let next = next.display();
+                return Ok(Some(format!(
+                    "its interpreter {next} is looked for in your directory"
+                )));
+            }
+        }
+    }
+    Err(rustix::io::Errno::LOOP.into())
+}
+
+/// What a script's `#!` line names.
+fn interpreter(program: &Path) -> io::Result<Option<PathBuf>> {
+    let mut start = Vec::new();
+    if fs::metadata(program)?.is_file() {
+        let file = fs::File::open(program)?;
+        file.take(SHEBANG_BYTES).read_to_end(&mut start)?;
+    }
+    let line = start.strip_prefix(b"#!").unwrap_or_default();
+    let line = line.split(|byte| b"\n\0".contains(byte)).next();
+    let mut words = line.unwrap_or_default().split(|byte| b" \t".contains(byte));
+    let name = words.find(|word| !word.is_empty());
+    Ok(name.map(|name| OsStr::from_bytes(name).into()))
+}
+
+fn how_redirectable(
     path: &Path,
     uid: u32,
     can_join: &dyn Fn(u32) -> bool,
