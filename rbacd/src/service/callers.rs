@@ -204,6 +204,7 @@ impl Daemon {
             None => self.meet(name).await?,
         };
         let mut state = self.state();
+        state.ring_if_due(Timestamp::now());
         if known.is_some() && caller.place.is_some_and(|place| state.still_stands(place)) {
             return Ok(caller);
         }

@@ -104,6 +104,13 @@ impl State {
             .replace(id, std::mem::replace(&mut session.alarm, alarm), alarm);
     }
 
+    /// Before answering a call: after a suspend, it may be heard ahead of the timer.
+    pub fn ring_if_due(&mut self, now: Timestamp) {
+        if self.alarms.due.first().is_some_and(|(at, _)| *at <= now) {
+            self.ring(now);
+        }
+    }
+
     /// Warns of the deadlines that are near, and ends the roles that are past theirs.
     pub fn ring(&mut self, now: Timestamp) {
         let due = self
@@ -130,7 +137,11 @@ impl State {
         };
         session.alarm = None;
         let mut warnings = Vec::new();
-        for hold in &mut session.holds {
+        for hold in session
+            .holds
+            .iter_mut()
+            .filter(|hold| hold.ending.is_none())
+        {
             let deadline = self
                 .engine
                 .deadline(id, &hold.role, now)

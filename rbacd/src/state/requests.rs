@@ -54,6 +54,15 @@ pub struct Approver {
     identity: Identity,
     /// Those of the `by` roles that were effective when they approved.
     roles: BTreeSet<String>,
+    actor: Actor,
+}
+
+/// Whether one person is behind both, under their own uid or after su or sudo. A login uid can be
+/// forged, but only to one's own loss. Root's stands for nobody in particular.
+fn is_same_person(one: &Actor, other: &Actor) -> bool {
+    let uids = |actor: &Actor| [actor.uid, actor.login_uid.filter(|uid| *uid != 0)];
+    let mut ones = uids(one).into_iter().flatten();
+    ones.any(|uid| uids(other).contains(&Some(uid)))
 }
 
 /// `2 of controller or cfo, and 1 of security`.
@@ -306,8 +315,8 @@ impl State {
             )
         })?;
         let refuse = |message: String| Denial::refused("approval", message).of_role(&request.role);
-        // The login uid can be forged, but only to one's own loss.
-        if [by.uid, by.login_uid].contains(&Some(request.uid.0)) {
+        let requester = self.session(request.session)?.actor();
+        if is_same_person(by, &requester) {
             return Err(refuse(format!(
                 "request {id} is your own; someone else must answer it"
             )));
@@ -330,16 +339,20 @@ impl State {
             && request
                 .approvers
                 .iter()
-                .any(|earlier| Some(earlier.identity.uid.0) == by.uid)
+                .any(|earlier| is_same_person(by, &earlier.actor))
         {
             return Err(refuse(format!(
                 "you have approved request {id} already; it needs someone else"
             )));
         }
-        let requester = self.session(request.session)?.user().to_owned();
+        let requester = requester.name();
         let request = self.request(connection)?;
         match identity.filter(|_| approves) {
-            Some(identity) => request.approvers.push(Approver { identity, roles }),
+            Some(identity) => request.approvers.push(Approver {
+                identity,
+                roles,
+                actor: by.clone(),
+            }),
             None => request.denied_by = Some(by.name()),
         }
         let (event, outcome) = if approves {
@@ -368,6 +381,15 @@ impl State {
         connection: ConnectionId,
         now: Timestamp,
     ) -> Option<Result<(), Denial>> {
+        let session = self
+            .requests
+            .get(&connection)
+            .map(|request| request.session);
+        if session.is_some_and(|id| self.sessions.get(&id).is_none_or(|s| s.logged_out)) {
+            self.withdraw(connection, now);
+            let message = "the request was withdrawn, since its login is over";
+            return Some(Err(Denial::refused("logged-out", message)));
+        }
         let request = match self.request(connection) {
             Ok(request) if request.is_open(now) => return None,
             Ok(request) => request,
