@@ -77,7 +77,7 @@ pub fn assume_role(args: &AssumeArgs, format: Format) -> Outcome {
     drop(client);
     if is_shell {
         let leaving = if drops_role {
-            "leave it to drop the role"
+            "leave it to drop the role, unless another holds it"
         } else {
             "the role stays active after it"
         };

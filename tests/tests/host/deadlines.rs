@@ -166,10 +166,7 @@ fn deadline_holds_across_a_restart_a_stop_and_a_freeze() {
         .says("save your work")
         .says("role senior has ended");
 
-    let stop = (
-        "systemctl mask --runtime --now rbacd",
-        "systemctl unmask --runtime rbacd && systemctl start rbacd",
-    );
+    let stop = ("systemctl stop rbacd", "systemctl start rbacd");
     for (away, back) in [stop, (FREEZE, THAW)] {
         start(&mut betty, 4);
         host.sh(&format!(

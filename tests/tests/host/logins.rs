@@ -55,8 +55,9 @@ fn await_no_logins(host: &Host) {
 
 /// Leaves `login` just after the password.
 fn console(host: &Host, user: &str) -> Terminal {
-    // login hangs up its terminal, which would end a parent that leads the session.
-    let mut console = host.terminal_running(&format!("exec login {user}"));
+    // A child of systemd, as under getty.
+    let mut console =
+        host.terminal_running(&format!("exec systemd-run --quiet --pty login {user}"));
     console.answer("assword:", &password(user));
     console
 }

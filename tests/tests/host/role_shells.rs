@@ -137,7 +137,7 @@ fn role_shell_starts_clean_in_the_callers_place_and_nests() {
     betty
         .run("rbacctl assume-role bookkeeper")
         .ok()
-        .says("stays active");
+        .says("unless another holds it");
     betty.run("exit").ok();
     betty.run("exit").ok();
     betty
