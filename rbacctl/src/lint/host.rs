@@ -109,8 +109,8 @@ impl Survey {
                 ),
             };
             let message = format!(
-                "this name and {} more were not looked up: {cause}",
-                self.unchecked.len() - 1
+                "names were not looked up ({} in all, this one first): {cause}",
+                self.unchecked.len()
             );
             self.warnings
                 .push(Warning::new("unchecked-names", first, message, help));

@@ -98,3 +98,22 @@ fn the_graph_shows_separation_in_every_format() {
     );
     folder.exits(1, "policy graph bad").warns("bad:1:1");
 }
+
+#[test]
+fn mining_the_matrix_gives_back_the_same_names() {
+    let text = r#"user.'@a;b'.roles = ["odd"]
+user."'-c".roles = ["odd"]
+[role.odd]
+actions = ["=1+1", "group:x", "a,\"b\"", "é.*"]
+groups = ["domain users"]
+command = [{ path = "/bin/x", args = ["a b", "*", "..."], run_as = "root" }]"#;
+    let folder = Folder::with(&[("p", text)]);
+    let matrix = folder.exits(0, "review matrix --policy p").stdout;
+    assert_eq!(matrix.lines().count(), 1 + 2 * 6);
+    std::fs::write(folder.0.path().join("m.csv"), &matrix).unwrap();
+    folder.exits(0, "mine m.csv -o mined");
+    assert_eq!(
+        folder.exits(0, "review matrix --policy mined").stdout,
+        matrix
+    );
+}
