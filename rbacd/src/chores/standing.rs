@@ -33,6 +33,7 @@ pub struct Claim {
     pub gids: Vec<u32>,
     pub uid: u32,
     pub leader: Birth,
+    pub logged_out: bool,
     pub audit: Option<AuditId>,
     /// For a login that owns its audit session: the users of the su and sudo sessions inside it.
     pub guests: Option<Vec<u32>>,
@@ -48,29 +49,25 @@ impl Claim {
         if !self.gids.iter().any(|gid| credentials.gids.contains(gid)) {
             return Ok(false);
         }
+        // Closing the session took them from it; what it holds now is for a later login.
+        if self.logged_out && self.is_leader(pid) {
+            return Ok(false);
+        }
         let is_users = credentials.uids.contains(&self.uid);
-        Ok(match &self.guests {
-            // Under any uid, as in a user namespace, but that of someone else's su session.
-            Some(guests) => {
-                is_users
-                    || !guests
-                        .iter()
-                        .any(|uid| *uid != 0 && credentials.uids.contains(uid))
-            }
-            None => {
-                let stat = facts::stat(pid)?;
-                let is_leader = |pid| {
-                    facts::stat(pid).is_ok_and(|s| {
-                        Birth {
-                            pid,
-                            started: s.started,
-                        } == self.leader
-                    })
-                };
-                stat.started >= self.leader.started
-                    && (is_users || is_leader(pid) || is_leader(stat.parent))
-            }
-        })
+        let Some(guests) = &self.guests else {
+            let stat = facts::stat(pid)?;
+            let is_starting = || self.is_leader(pid) || self.is_leader(stat.parent);
+            return Ok(stat.started >= self.leader.started
+                && (is_users || (!self.logged_out && is_starting())));
+        };
+        // Under any uid, as in a user namespace, but that of someone else's su session.
+        let is_guests = |uid: &u32| *uid != 0 && credentials.uids.contains(uid);
+        Ok(is_users || !guests.iter().any(is_guests))
+    }
+
+    fn is_leader(&self, pid: i32) -> bool {
+        pid == self.leader.pid
+            && facts::stat(pid).is_ok_and(|stat| stat.started == self.leader.started)
     }
 }
 

@@ -1,10 +1,13 @@
 //! Every host test, as modules of one program, so that there is one link step. Run them with `make host-test`.
 
-#![cfg(test)]
-
+mod account;
 mod administration;
 mod answers;
 mod applications;
+mod approval;
+mod commands;
+mod constraints;
+mod deadlines;
 mod doctor;
 mod ending;
 mod engineering;
@@ -12,28 +15,18 @@ mod fleet;
 mod harness;
 mod install;
 mod known_failures;
-mod reused_pids;
-mod scale;
-mod slow_directory;
-mod staying_behind;
-mod manual;
-mod polkit;
-mod saved_files;
-mod account;
-mod answers;
-mod approval;
-mod commands;
-mod constraints;
-mod deadlines;
-mod doctor;
-mod engineering;
-mod harness;
-mod install;
 mod logins;
+mod manual;
 mod observe;
+mod polkit;
 mod reauthentication;
+mod reused_pids;
+mod role_shells;
+mod saved_files;
+mod scale;
 mod service;
 mod shells;
+mod slow_directory;
+mod staying_behind;
 mod story;
 mod surviving;
-mod role_shells;
