@@ -12,20 +12,29 @@ use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
 
 use crate::spelling::Invalid;
 
+/// [`format_duration`] writes days, and jiff reads not many more than this.
+const MOST_DAYS: u64 = 7_000_000;
+
 /// Reads `90s`, `30m`, `1h30m`, `1.5 hours`, `2d`, `1 week`, `01:30:00` or `PT30M`. A day is 24h.
 pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
     let spelled = text.trim().to_lowercase().replace(" and ", " ");
     if spelled == "0" {
         return Ok(Duration::ZERO);
     }
-    (spelled.parse::<Span>().ok())
+    let duration = (spelled.parse::<Span>().ok())
         .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
         .and_then(|duration| Duration::try_from(duration).ok())
         .ok_or_else(|| {
             Invalid::new(format!(
                 "`{text}` is not a duration; write a number and a unit, as in \"45s\", \"30m\", \"1h30m\" or \"7d\""
             ))
-        })
+        })?;
+    if duration > Duration::from_secs(MOST_DAYS * 86_400) {
+        return Err(Invalid::new(format!(
+            "`{text}` is too long; give at most {MOST_DAYS}d"
+        )));
+    }
+    Ok(duration)
 }
 
 /// `1h30m`: the short spelling, to the millisecond, that [`parse_duration`] reads back.
@@ -165,6 +174,8 @@ impl FromStr for Until {
         } else {
             parse_day(spelled).map(Self::Day)
         };
+        // TOML has no spelling for a year before 0.
+        let parsed = parsed.filter(|until| !until.to_string().starts_with('-'));
         parsed.ok_or_else(|| {
             Invalid::new(format!(
                 "`{text}` is not a date with one meaning; write 2027-03-31, 2027-03-31T18:00:00 or 2027-03-31T18:00:00+02:00"

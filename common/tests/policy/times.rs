@@ -59,6 +59,8 @@ fn durations_are_read_in_their_usual_spellings() {
         "1 month",
         "soon",
         "99999999999999999999h",
+        "999922335530652 ms",
+        "206920699:2:020699",
     ] {
         assert!(parse_duration(text).is_err(), "{text}");
     }
@@ -90,6 +92,8 @@ fn a_date_includes_that_whole_day() {
         "2027-02-30",
         "18:00:00",
         "2027-03-31T18:00[Asia/Tokyo]",
+        "-002027-03-31T18:00",
+        "0000-01-01T00:00+01",
         "",
     ] {
         assert!(parse_until(text, now, &berlin()).is_err(), "{text}");
