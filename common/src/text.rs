@@ -58,6 +58,11 @@ pub fn log_value(text: &str) -> Cow<'_, str> {
     Cow::Owned(out)
 }
 
+/// Whether our CSV reader trims `c` from the ends of a field.
+pub fn is_padding(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}')
+}
+
 /// `text` as one CSV field. An apostrophe keeps a spreadsheet from running it as a formula.
 pub fn csv_field(text: &str) -> Cow<'_, str> {
     let mut field = Cow::Borrowed(text);

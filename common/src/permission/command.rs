@@ -10,6 +10,7 @@ use std::str::FromStr;
 use super::pattern::{fixed_part, only_match};
 use super::{ANY_FURTHER, Capability, argument_matches};
 use crate::spelling::{Invalid, check_name, quoted_unless};
+use crate::text::is_padding;
 
 /// Spelled `[run_as=USER] [capabilities=A,B] PATH [PATTERN…]`, with a shell's quoting.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -150,7 +151,7 @@ impl FromStr for Command {
 
 impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let word = |text| quoted_unless(text, |c| !c.is_whitespace() && !"'\"\\".contains(c));
+        let word = |text| quoted_unless(text, |c| !is_padding(c) && !"'\"\\".contains(c));
         if let Some(user) = &self.run_as {
             write!(f, "run_as={} ", word(user))?;
         }

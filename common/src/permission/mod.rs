@@ -17,6 +17,7 @@ pub use pattern::{ANY_FURTHER, argument_matches, arguments_match, literal_patter
 pub(crate) use pattern::only_match;
 
 use crate::spelling::{Invalid, check_name};
+use crate::text::is_padding;
 
 /// Something that a role grants.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,7 +47,11 @@ impl Permission {
     /// The spelling with `action:` left off, where that reads back the same.
     pub fn bare(&self) -> String {
         match self {
-            Self::Action(name) if name.parse().as_ref() == Ok(self) => name.clone(),
+            Self::Action(name)
+                if !name.starts_with(is_padding) && name.parse().as_ref() == Ok(self) =>
+            {
+                name.clone()
+            }
             _ => self.to_string(),
         }
     }

@@ -5,6 +5,8 @@
 
 use std::borrow::Cow;
 
+use rbac_common::text::is_padding;
+
 use super::IntakeError;
 
 pub struct Row<'a> {
@@ -24,10 +26,6 @@ pub struct Rows<'a> {
     rest: &'a str,
     delimiter: char,
     line: usize,
-}
-
-fn is_padding(c: char) -> bool {
-    c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
 
 /// Without padding, and without the apostrophe that `csv_field` puts before a formula.

@@ -36,6 +36,29 @@ pub fn detect(
     format: &Format,
     notices: &mut Vec<String>,
 ) -> Result<Shape, IntakeError> {
+    // Our own heading settles everything, even if a row below it reads like a heading too.
+    let is_left_to_us = matches!(
+        format,
+        Format {
+            delimiter: None,
+            layout: None,
+            no_header: false,
+            user_column: None,
+            permission_column: None,
+            ..
+        }
+    );
+    if is_left_to_us && text.lines().next() == Some("user,permission") {
+        let columns = Columns::Pairs {
+            user: 0,
+            permission: 1,
+        };
+        return Ok(Shape {
+            delimiter: ',',
+            header: Some(0),
+            columns,
+        });
+    }
     let delimiters = format
         .delimiter
         .map_or(vec![',', ';', '\t', '|'], |chosen| vec![chosen]);

@@ -185,6 +185,20 @@ fn a_spreadsheet_is_given_no_formula() {
     assert_eq!(access.to_csv(), "user,permission\n'=cmd,'@sum\n");
 }
 
+#[test]
+fn rows_that_resemble_headings_or_padding_read_back() {
+    for (user, permission) in [
+        ("login", "access"),
+        ("a|user|permission|", "post"),
+        ("ann", "action: x"),
+        ("ann", "command:/bin/x 'a\u{feff}'"),
+    ] {
+        let access = Access::from_iter([(user.to_owned(), permission.parse().unwrap())]);
+        let again = read_as(access.to_csv(), &Format::default()).unwrap();
+        assert_eq!(again.access, access);
+    }
+}
+
 proptest! {
     #[test]
     fn written_csv_reads_back_unchanged(pairs in prop::collection::vec(("[é@='\"\\\\,;x]([ é@'\"\\\\,;|x]{0,4}[é\"'x])?", "[-é'\",x]{1,4}"), 1..6)) {
