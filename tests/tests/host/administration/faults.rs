@@ -91,7 +91,8 @@ fn a_crash_between_two_files_is_undone_before_the_next_load() {
 fn with_the_directory_down_root_can_take_a_role_away_and_nobody_can_give_one() {
     let host = Host::with_policy(&format!("{POLICY}[user.remote]\nroles = ['approver']\n"));
     let mut carol = acting(&host, "carol", "personnel");
-    // SSSD is not running.
+    // SSSD is configured, and not running.
+    host.write("/etc/sssd/sssd.conf", "[sssd]\n");
     host.sh("sed -i 's/^passwd:.*/passwd: files sss/' /etc/nsswitch.conf")
         .ok();
     let (assign, failure) = (
