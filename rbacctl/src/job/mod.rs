@@ -174,7 +174,12 @@ impl Attendant {
             let events: Vec<PollFlags> = watched.iter().map(PollFd::revents).collect();
 
             while let Some(signal) = self.signals.read_signal()? {
-                self.signalled(Signal::try_from(signal.ssi_signo.cast_signed())?);
+                let is_from_terminal = signal.ssi_code == nix::libc::SI_KERNEL;
+                let signal = Signal::try_from(signal.ssi_signo.cast_signed())?;
+                if signal == Signal::SIGINT && is_from_terminal {
+                    self.interrupt = Some(Interrupt::Forwarded);
+                }
+                self.signalled(signal);
             }
             if let (Some(relay), [_, _, terminal, ..]) = (&mut self.relay, events.as_slice())
                 && relay.pump(*terminal).is_err()
@@ -196,7 +201,6 @@ impl Attendant {
         match (&mut self.relay, signal) {
             (Some(relay), Signal::SIGWINCH) => return relay.copy_size(),
             (Some(relay), Signal::SIGCONT) => relay.resume(),
-            (_, Signal::SIGINT) => self.interrupt = Some(Interrupt::Forwarded),
             _ => self.hung_up |= signal == Signal::SIGHUP,
         }
         self.tell(&ToKeeper::Signal(signal as i32));

@@ -251,6 +251,7 @@ impl State {
                 .collect(),
             uid: session.uid().0,
             leader: session.leader,
+            logged_out: session.logged_out,
             audit: session.audit,
             guests: session
                 .owns_audit

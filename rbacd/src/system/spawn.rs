@@ -99,11 +99,23 @@ pub fn close_others_on_exec() -> io::Result<()> {
     checked(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) }).map(drop)
 }
 
-/// Undoes ignored signals, which exec would keep. Both systemd and Rust ignore SIGPIPE.
+/// Undoes ignored signals, which exec would keep. systemd and Rust ignore SIGPIPE, and posix_spawn
+/// the C library's two own signals, which only the bare system call will touch.
 pub fn restore_default_signals() {
-    for signal in 1..=libc::SIGRTMAX() {
-        // SAFETY: the default disposition runs none of our code. It fails only for signals that
-        // cannot be ignored in the first place.
-        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    // The kernel's `struct sigaction`: no handler, no flags, an empty mask.
+    let default = [0_u64; 4];
+    let (no_old, mask_bytes) = (std::ptr::null_mut::<u64>(), size_of::<u64>());
+    for signal in 1..=64 {
+        // SAFETY: `default` is as large as that structure on the machines that the seal supports,
+        // and runs none of our code. The call fails only for signals that cannot be ignored.
+        unsafe {
+            libc::syscall(
+                libc::SYS_rt_sigaction,
+                signal,
+                &raw const default,
+                no_old,
+                mask_bytes,
+            )
+        };
     }
 }

@@ -76,6 +76,8 @@ fn ten_thousand_logins_leak_nothing_in_the_daemon_or_the_login_program() {
     println!("daemon after 1,000 and 11,000 logins: {before:?}, {after:?}");
     assert_eq!(before[..2], after[..2]);
     assert!(after[2] <= before[2] + 512, "{before:?} grew to {after:?}");
+    host.sh("journalctl -t rbacd -o cat | grep -c '^event=refuse'; true")
+        .prints("0");
     host.sh("journalctl -t rbacd -o cat | grep -c '^event=activate user=carol'")
         .prints("11000");
 }

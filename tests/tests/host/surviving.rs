@@ -252,10 +252,15 @@ fn the_daemon_is_confined_and_its_role_processes_are_not() {
     )
     .ok();
     host.sh("id frank && test -e /mnt/x").ok();
-    let rights = "grep -E '^(CapEff|CapBnd|NoNewPrivs|Seccomp|SigIgn|SigBlk):' /proc/self/status";
+    let rights = "grep -E '^(CapEff|CapBnd|NoNewPrivs|Seccomp):' /proc/self/status";
     let expected = host.ssh("root", rights).text();
     host.ssh("betty", &format!("rbacctl run {rights}"))
         .prints(&expected);
+    host.ssh(
+        "betty",
+        "rbacctl run grep -cE '^Sig(Ign|Blk):.0+$' /proc/self/status",
+    )
+    .prints("2");
     host.ssh("betty", "rbacctl run ls /proc/self/fd")
         .prints("0\n1\n2\n3");
 }
