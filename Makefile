@@ -10,11 +10,14 @@ PAMDIR ?= $(patsubst %/pam_permit.so,%,$(firstword $(realpath $(wildcard \
 CARGO ?= cargo
 # Host tests mostly wait, so more of them run at once than there are cores.
 HOSTS ?= $(shell echo $$((2 * $$(nproc))))
+FUZZ_SECONDS ?= 600
+SUDO_RS ?= 0.2.15
 
 release := $(or $(CARGO_TARGET_DIR),target)/release
 binaries := $(release)/rbacd $(release)/rbacctl $(release)/libpam_rbac.so
 share := $(PREFIX)/share
 with_tools := PATH="$(CURDIR)/target/tools/bin:$$PATH"
+sudo_rs := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rbac-bench/sudo-rs-$(SUDO_RS)
 sudo := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=RBAC_HOST_CACHE)
 # Compiles as the caller and runs the result as root.
 cargo_as_root := $(CARGO) $(if $(sudo),--config 'target."cfg(unix)".runner="$(sudo)"')
@@ -59,7 +62,7 @@ remove = rm -f $2
 
 .PHONY: build install uninstall deb unchecked-deb packages image stage test unit-test host-test lint demo help
 .PHONY: bench-mining
-.PHONY: tools deny
+.PHONY: tools deny fuzz bench
 .NOTPARALLEL:
 
 build: ## Compile the release build
@@ -120,8 +123,10 @@ host-test: image stage unchecked-deb ## Run the host tests; T=word picks some by
 lint: packages ## Check formatting, clippy and the shell scripts
 	scripts/need-packages shellcheck
 	$(CARGO) fmt --all --check
+	cd bench && $(CARGO) fmt --check
+	cd fuzz && $(CARGO) fmt --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
-	shellcheck .ci/trees
+	shellcheck .ci/trees fuzz/run
 	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up \
 		tests/story/close-books tests/fleet/set-up completions/rbacctl.bash debian/*.postinst debian/*.prerm debian/*.postrm
 
@@ -135,6 +140,17 @@ target/tools/installed: .ci/tools.txt
 deny: tools ## Check the dependencies' licences, and what must not be linked
 	$(with_tools) $(CARGO) deny --locked check licenses bans sources
 	.ci/trees
+
+fuzz: packages tools ## Fuzz each parser for FUZZ_SECONDS; F=name picks some
+	$(with_tools) fuzz/run $(FUZZ_SECONDS) $(F)
+
+bench: image stage $(sudo_rs)/bin/sudo ## Measure us beside the peers; B=name picks some sections
+	$(CARGO) build --release --manifest-path bench/Cargo.toml --target-dir bench/target
+	cp $(sudo_rs)/bin/sudo bench/target/release/sudo-rs
+	$(sudo) bench/target/release/bench $(B)
+
+$(sudo_rs)/bin/sudo:
+	$(CARGO) install --locked --root $(sudo_rs) --bin sudo sudo-rs@$(SUDO_RS)
 
 demo: image stage ## Play a day in the accounts office on a throwaway host
 	$(cargo_as_root) run --quiet -p rbac-tests --bin demo

@@ -1,0 +1,56 @@
+//! Measures us and the peers in one run, and prints the table of docs/performance.md.
+//!
+//! This side sets hosts up with the tests' harness, so a step that fails is a panic that shows its
+//! output. The clock runs in `probe`, on the host, where neither ssh nor the harness is in the way.
+
+mod policies;
+mod race;
+mod sections;
+mod table;
+
+use std::process::ExitCode;
+use std::time::Instant;
+
+use sections::SECTIONS;
+
+fn main() -> ExitCode {
+    let mut wanted: Vec<String> = std::env::args().skip(1).collect();
+    let names = SECTIONS.map(|(name, _)| name.to_owned());
+    if let Some(unknown) = wanted.iter().find(|name| !names.contains(name)) {
+        eprintln!(
+            "bench: no section `{unknown}`; choose from {}",
+            names.join(", ")
+        );
+        return ExitCode::from(2);
+    }
+    if wanted.is_empty() {
+        wanted = names.into();
+    }
+    let start = Instant::now();
+    println!("{}\n\n{}", machine(), table::HEADING);
+    for (_, section) in SECTIONS
+        .iter()
+        .filter(|(name, _)| wanted.iter().any(|one| one == name))
+    {
+        section().iter().for_each(|row| println!("{row}"));
+    }
+    eprintln!("\nbench: took {:.0?}", start.elapsed());
+    ExitCode::SUCCESS
+}
+
+/// What the figures depend on. The load shows whether the machine had other work.
+fn machine() -> String {
+    let read = |path| std::fs::read_to_string(path).expect(path);
+    let (cpus, load) = (read("/proc/cpuinfo"), read("/proc/loadavg"));
+    let model = cpus
+        .lines()
+        .find_map(|line| line.strip_prefix("model name\t: "));
+    let kernel = read("/proc/sys/kernel/osrelease");
+    format!(
+        "{} cores ({}), Linux {}, load average {} at the start.",
+        std::thread::available_parallelism().expect("count the cores"),
+        model.unwrap_or(std::env::consts::ARCH),
+        kernel.split(['-', '+', '\n']).next().unwrap_or_default(),
+        load.split(' ').next().unwrap_or_default(),
+    )
+}

@@ -1,0 +1,59 @@
+//! Times commands from spawn to exit, without a shell.
+//!
+//! A lane is commands joined by ` && `, with words split at spaces. The step `gone PID...` is not a
+//! program and takes no time: it fails if one of those processes still lives.
+
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use crate::Outcome;
+
+/// Lets the daemons finish what the last lane left them, so that the next does not pay for it.
+const PAUSE: Duration = Duration::from_millis(15);
+
+pub fn race(rounds: usize, lanes: &[&str]) -> Outcome<Vec<Vec<f64>>> {
+    let mut times = vec![Vec::new(); lanes.len()];
+    for round in 0..rounds {
+        // So that no lane always follows the same one.
+        let mut order: Vec<_> = (0..lanes.len()).collect();
+        if round % 2 == 1 {
+            order[1..].reverse();
+        }
+        for lane in order {
+            std::thread::sleep(PAUSE);
+            times[lane].push(lanes[lane].split(" && ").map(step).sum::<Outcome<f64>>()?);
+        }
+    }
+    Ok(times)
+}
+
+fn step(line: &str) -> Outcome<f64> {
+    let mut words = line.split(' ');
+    let program = words.next().unwrap_or_default();
+    if program == "gone" {
+        return match words.find(|pid| is_alive(pid)) {
+            Some(pid) => Err(format!("process {pid} outlived its role").into()),
+            None => Ok(0.0),
+        };
+    }
+    let mut command = Command::new(program);
+    command
+        .args(words)
+        .stdin(Stdio::null())
+        .stdout(Stdio::null());
+    let start = Instant::now();
+    let status = command
+        .status()
+        .map_err(|error| format!("{program}: {error}"))?;
+    let time = start.elapsed().as_secs_f64();
+    if status.success() {
+        Ok(time)
+    } else {
+        Err(format!("`{line}` failed: {status}").into())
+    }
+}
+
+/// A zombie does not count.
+fn is_alive(pid: &str) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+}
