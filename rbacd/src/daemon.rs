@@ -43,6 +43,23 @@ pub async fn off_loop<T: Send + 'static>(
         .map_err(Denial::fault)
 }
 
+/// Like [`off_loop`], for work that a user can drag out: the pool's threads are limited in number.
+pub async fn on_own_thread<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Denial> {
+    let (result, awaited) = tokio::sync::oneshot::channel();
+    let work = std::sync::Arc::new(Mutex::new(Some(move || drop(result.send(work())))));
+    loop {
+        let shared = work.clone();
+        let run = move || lock(&shared).take().map(|work| work());
+        if std::thread::Builder::new().spawn(run).is_ok() {
+            return awaited.await.map_err(Denial::fault);
+        }
+        // The host is out of tasks, for now.
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    }
+}
+
 impl Daemon {
     pub fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)

@@ -17,7 +17,7 @@ pub const LAST_GOOD_POLICY: &str = "/var/lib/rbacd/policy.json";
 
 const VERSION: u32 = 1;
 /// Set aside so that the end of a role can be saved when /run is full.
-const RESERVE_BYTES: usize = 512 << 10;
+const RESERVE_BYTES: usize = 2 << 20;
 /// How many ids one write pays for. A restart skips the rest.
 const ID_BLOCK: u64 = 100;
 

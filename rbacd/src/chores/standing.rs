@@ -13,7 +13,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio::time::sleep;
 
 use crate::audit::{self, Actor};
-use crate::daemon::{Daemon, off_loop};
+use crate::daemon::{Daemon, off_loop, on_own_thread};
 use crate::process::{AuditId, Birth, Process, facts, sweep};
 use crate::state::records::Sweep;
 
@@ -131,7 +131,7 @@ pub async fn run(
 
 async fn end_holders(daemon: &'static Daemon, claims: Vec<Claim>) {
     let grace = daemon.state().engine.policy().settings().grace();
-    let ended = off_loop(move || {
+    let ended = on_own_thread(move || {
         sweep::end(holders_of(&claims), grace, |_| {
             std::thread::sleep(NOTICE_TIME)
         });

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use crate::daemon::{Daemon, off_loop};
+use crate::daemon::{Daemon, on_own_thread};
 use crate::keeper::orders;
 use crate::offshoot::Offshoot;
 use crate::process::cgroup::Cgroup;
@@ -93,7 +93,7 @@ pub async fn supervise(
     };
     let audit = marks.audit;
     // If even the sweep fails, the job's places stay taken.
-    if vouched || off_loop(move || marks.end(grace_left)).await.is_ok() {
+    if vouched || on_own_thread(move || marks.end(grace_left)).await.is_ok() {
         daemon.state().job_gone(session, audit, Timestamp::now());
     }
 }

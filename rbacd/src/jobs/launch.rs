@@ -129,6 +129,7 @@ pub fn prepare(
         // The caller must not make a privileged program create files that anyone can write.
         umask: umask.unwrap_or(0o022) | if is_elevated { 0o022 } else { 0 },
         limits: (!is_elevated).then_some(limits),
+        most_tasks: u64::from(facts::pid_max().map_err(Denial::fault)?.unsigned_abs()) / 3,
         runs_as: if is_caller {
             caller_ids.clone()
         } else {

@@ -77,9 +77,12 @@ enum Choice {
 }
 
 impl Order {
+    fn size(&self) -> usize {
+        self.argv.iter().map(|argument| argument.len() + 1).sum()
+    }
+
     fn check(&self) -> Result<(), Denial> {
-        let bytes: usize = self.argv.iter().map(|argument| argument.len() + 1).sum();
-        if bytes > COMMAND_BYTES
+        if self.size() > COMMAND_BYTES
             || self.directory.len() > TEXT_BYTES
             || self.environment.len() > 256
         {
@@ -263,7 +266,8 @@ impl Daemon {
             roles: prepared.roles.clone(),
             listed: prepared.rule.as_ref().map(|rule| Listed {
                 rule: Permission::Command(rule.command.clone()),
-                arguments: order.argv.iter().skip(1).cloned().collect(),
+                arguments: (order.size() <= Listed::SAVED_BYTES)
+                    .then(|| order.argv.iter().skip(1).cloned().collect()),
             }),
             ending: None,
             stop: Arc::default(),

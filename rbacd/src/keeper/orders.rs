@@ -44,6 +44,8 @@ pub struct Launch {
     pub umask: u32,
     /// The caller's resource limits, for a process that gains nothing but groups.
     pub limits: Option<Vec<(Option<u64>, Option<u64>)>>,
+    /// A job is outside its user's slice, and so outside the limit that logind sets there.
+    pub most_tasks: u64,
     /// Who enters the directory.
     pub caller: Ids,
     /// Who runs the program.

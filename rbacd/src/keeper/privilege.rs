@@ -88,6 +88,7 @@ pub fn exec(
     let environment = c_strings(&launch.environment)?;
     // The limits come late, so that a low one cannot make a step above fail.
     set_limits(launch).map_err(fault("set resource limits"))?;
+    limit_tasks(launch.most_tasks).map_err(fault("limit the number of tasks"))?;
 
     let target = Uid::from_raw(launch.runs_as.uid);
     set_keep_capabilities(!capabilities.is_empty()).map_err(fault("keep capabilities"))?;
@@ -159,6 +160,13 @@ fn set_limits(launch: &Launch) -> rustix::io::Result<()> {
         })?;
     }
     Ok(())
+}
+
+fn limit_tasks(most: u64) -> rustix::io::Result<()> {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nproc);
+    let [current, maximum] =
+        [current, maximum].map(|limit| Some(limit.map_or(most, |limit| limit.min(most))));
+    setrlimit(Resource::Nproc, Rlimit { current, maximum })
 }
 
 fn capability_set(names: &[String]) -> Result<CapabilitySet, Report> {

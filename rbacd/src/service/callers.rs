@@ -205,7 +205,11 @@ impl Daemon {
         };
         let mut state = self.state();
         state.ring_if_due(Timestamp::now());
-        if known.is_some() && caller.place.is_some_and(|place| state.still_stands(place)) {
+        // Only root opens sessions, so only root can come to be in one later.
+        let is_settled = caller
+            .place
+            .map_or(caller.uid != 0, |place| state.still_stands(place));
+        if known.is_some() && is_settled {
             return Ok(caller);
         }
         caller.place = caller.seen.and_then(|seen| state.locate(caller.uid, &seen));

@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use nix::sys::socket::{getsockopt, sockopt};
-use rbac_common::engine::SessionId;
+use rbac_common::engine::{SessionId, Uid};
 use rbac_common::permission::{Command, Permission};
 use rbac_common::spelling::shell_word;
 use rbac_directory::twin;
@@ -83,10 +83,12 @@ impl Daemon {
         Ok(self.answer(caller, Some(caller.session()?), &permission))
     }
 
-    async fn uid_of(&'static self, name: String) -> Result<Option<u32>, Denial> {
-        Ok(ask(move || self.directory.member(&name))
-            .await?
-            .map(|member| member.account.uid))
+    /// The wait and the thread are the asker's: nobody's login queues behind a name given here.
+    async fn uid_of(&'static self, asker: &Caller, name: String) -> Result<Option<u32>, Denial> {
+        let _turn = self.turns.for_answer(Uid(asker.uid)).await;
+        self.check_connected(asker)?;
+        let account = ask(move || rbac_directory::account_named(&name)).await?;
+        Ok(account.map(|account| account.uid))
     }
 
     async fn may_ask_about(&'static self, asker: &Caller, uid: u32) -> Result<(), Denial> {
@@ -96,7 +98,7 @@ impl Daemon {
         let checkers = self.state().engine.policy().settings().checkers();
         for name in checkers {
             if self
-                .uid_of(name)
+                .uid_of(asker, name)
                 .await
                 .is_ok_and(|checker| checker == Some(asker.uid))
             {
@@ -144,7 +146,9 @@ impl Daemon {
         };
         if !user.is_empty() {
             self.may_ask_about(&asker, uid).await?;
-            if self.account(user, || self.is_connected(&asker)).await?.uid != uid {
+            let is_known_as =
+                (self.state().placement(Uid(uid))).is_some_and(|known| known.identity.name == user);
+            if !is_known_as && self.uid_of(&asker, user.to_owned()).await? != Some(uid) {
                 return Ok((false, format!("process {pid} is not {user}'s")));
             }
         }

@@ -47,7 +47,8 @@ impl Rbac {
             denial.log(call, &Actor::default());
             denial.error
         })?;
-        let cost = if call.starts_with("Check") {
+        // The other checks read /proc each time.
+        let cost = if matches!(call, "Check" | "CheckCaller") {
             Cost::Check
         } else {
             Cost::Call

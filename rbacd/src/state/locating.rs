@@ -13,7 +13,8 @@ use super::State;
 use super::records::Session;
 use crate::process::{AuditId, Birth, Seen, facts};
 
-const MOST_ANCESTORS: usize = 512;
+/// Each is a read of /proc, which the caller can make us do.
+const MOST_ANCESTORS: usize = 64;
 
 /// Where a process stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -96,7 +96,13 @@ pub struct Job {
 pub struct Listed {
     /// The rule that allowed it.
     pub rule: Permission,
-    pub arguments: Vec<Vec<u8>>,
+    /// Without them, it goes on only while some rule allows all that this one did.
+    pub arguments: Option<Vec<Vec<u8>>>,
+}
+
+impl Listed {
+    /// A session is saved whole, so its user must not be able to make it large.
+    pub const SAVED_BYTES: usize = 256;
 }
 
 /// Why something ends.

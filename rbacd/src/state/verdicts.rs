@@ -138,8 +138,16 @@ fn is_still_listed(engine: &Engine, session: SessionId, job: &Job) -> bool {
     let Permission::Command(started) = &listed.rule else {
         return false;
     };
-    let arguments: Vec<_> = listed
-        .arguments
+    let Some(arguments) = &listed.arguments else {
+        let roles = engine
+            .policy()
+            .with_juniors(job.roles.first().map(String::as_str));
+        return roles
+            .iter()
+            .flat_map(|role| &role.commands)
+            .any(|rule| rule.value.covers(started));
+    };
+    let arguments: Vec<_> = arguments
         .iter()
         .map(|bytes| OsStr::from_bytes(bytes))
         .collect();

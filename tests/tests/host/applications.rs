@@ -89,6 +89,13 @@ fn the_example_service_checks_its_callers() {
 fn a_socket_peer_and_a_process_are_judged_by_their_own_session() {
     let host = Host::with_policy(&policy());
     host.add_program("check-peer");
+    let page = std::fs::read_to_string(rbac_tests::repository("docs/dbus.md")).unwrap();
+    let mut blocks = page
+        .split("```")
+        .filter_map(|block| block.strip_prefix("xml\n"));
+    let rule = blocks.find(|block| block.contains("CheckPeer")).unwrap();
+    host.write("/etc/dbus-1/system.d/check-peer.conf", rule);
+    host.sh("systemctl reload dbus").ok();
     host.sh("systemd-run --uid ledger --property Type=notify check-peer serve ledger.post")
         .ok();
     let mut betty = host.login("betty");

@@ -151,6 +151,18 @@ fn a_command_that_is_no_longer_listed_ends_and_its_role_stays() {
             .contains("no longer lists this command")
     );
     assert!(host.is_alive(with_groups));
+
+    // Long arguments are not saved, so the rule is what is compared.
+    host.set_policy(POLICY);
+    betty.background("rbacctl run sleep $(printf %09000d 600)");
+    eventually("it runs", || {
+        host.sh("pgrep -u ledger -x sleep").succeeded()
+    });
+    host.sh("find /run/rbacd/sessions -size +8k").prints("");
+    host.set_policy(&POLICY.replace(r#"["*"]"#, r#"["..."]"#));
+    host.sh("pgrep -u ledger -x sleep").ok();
+    host.set_policy(&POLICY.replace(r#"["*"]"#, r#"["1"]"#));
+    host.sh("pgrep -u ledger -x sleep").fails();
 }
 
 #[test]
@@ -222,7 +234,7 @@ fn what_survives_logout_keeps_its_place_and_stays_revocable() {
     eventually("only the held role is left", || {
         lingering().is_some_and(|session| {
             session["logged_out"] == true
-                && session["effective"].to_string() == r#"["bookkeeper","trainee"]"#
+                && session["effective"] == serde_json::json!(["bookkeeper", "trainee"])
         })
     });
     host.sh("pgrep -fx 'sleep 600' && pgrep -fx 'sleep 601'")

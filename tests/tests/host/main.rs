@@ -1,5 +1,11 @@
 //! Every host test, as modules of one program, so that there is one link step. Run them with `make host-test`.
 
+#![allow(
+    clippy::indexing_slicing,
+    clippy::unwrap_used,
+    reason = "a panic is how a test fails"
+)]
+
 mod account;
 mod administration;
 mod answers;

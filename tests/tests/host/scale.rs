@@ -139,6 +139,15 @@ fn past_a_limit_comes_a_clear_refusal_and_others_go_on() {
         .exits(1)
         .warns("limit of 4096");
 
+    let tasks = betty
+        .run("rbacctl assume-role bookkeeper -- bash -c 'ulimit -Hu'")
+        .number();
+    assert!(tasks <= host.sh("cat /proc/sys/kernel/pid_max").number() / 3);
+    betty
+        .run("busctl call org.rbacd.Rbac1 /org/rbacd/Rbac1 org.rbacd.Rbac1 CheckPeer hs 0 a")
+        .fails()
+        .warns("denied");
+
     betty.set_patience(LONG);
     let fill = "for n in {1..512}; do until rbacctl assume-role bookkeeper -- setsid -f sleep 600 &>/dev/null; do sleep 0.1; done; done";
     betty.run(fill).ok();

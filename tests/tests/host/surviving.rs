@@ -183,7 +183,7 @@ fn a_full_disk_refuses_the_change_and_loses_nothing() {
     let host = story::host();
     host.stop_daemon();
     host.sh(
-        "for f in /run/rbacd /var/lib/rbacd; do mount -t tmpfs -o size=1m,mode=700 small $f; done",
+        "for f in /run/rbacd /var/lib/rbacd; do mount -t tmpfs -o size=4m,mode=700 small $f; done",
     )
     .ok();
     host.start_daemon();
