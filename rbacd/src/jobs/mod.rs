@@ -295,6 +295,7 @@ impl Daemon {
         .with("command", command)
         .notice();
 
+        self.spare.refill_after(keeper.offshoot.process.clone());
         let child = supervisor::Keeper::Child(keeper.offshoot);
         tokio::spawn(supervise(self, plan.session, marks, child, stop));
         prepared.launch.ends_with_command = is_transient;
@@ -303,7 +304,6 @@ impl Daemon {
             .launch(&prepared.launch)
             .await
             .map_err(cannot_start)?;
-        self.spare.refill_soon();
         Ok(Some(Started {
             job: claimed.audit,
             link: keeper.caller_link,

@@ -12,9 +12,10 @@ use tokio::net::UnixStream;
 
 use super::orders::{Claim, Claimed, Launch};
 use crate::offshoot::Offshoot;
-use crate::process::{Birth, facts};
+use crate::process::{Birth, Process, facts};
 
 const PATIENCE: Duration = Duration::from_secs(10);
+const HEAD_START: Duration = Duration::from_millis(20);
 
 /// A keeper with no job yet. It exits when this is dropped.
 pub struct Keeper {
@@ -74,10 +75,10 @@ impl Spare {
         spare.map_or_else(Keeper::start, Ok)
     }
 
-    /// Once the command that took the last one has had the processor to itself.
-    pub fn refill_soon(&'static self) {
+    /// Not at once: an exec beside the command that took the last one would slow that down.
+    pub fn refill_after(&'static self, taken: Process) {
         tokio::spawn(async move {
-            tokio::time::sleep(Duration::from_millis(1)).await;
+            let _ = tokio::time::timeout(HEAD_START, taken.exited()).await;
             tokio::task::spawn_blocking(|| self.refill());
         });
     }
