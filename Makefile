@@ -115,7 +115,7 @@ stage: packages build ## Install into target/stage, which test hosts boot with
 test: unit-test host-test deb ## Run every test
 
 unit-test: packages ## Run the unit and property tests
-	$(CARGO) test --workspace --exclude rbac-tests
+	$(cargo_as_root) test --workspace --exclude rbac-tests
 
 host-test: image stage unchecked-deb ## Run the host tests; T=word picks some by name
 	$(cargo_as_root) test -p rbac-tests --test host -- --test-threads $(HOSTS) $(T)
