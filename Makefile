@@ -18,7 +18,7 @@ binaries := $(release)/rbacd $(release)/rbacctl $(release)/libpam_rbac.so
 share := $(PREFIX)/share
 with_tools := PATH="$(CURDIR)/target/tools/bin:$$PATH"
 sudo_rs := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rbac-bench/sudo-rs-$(SUDO_RS)
-sudo := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=RBAC_HOST_CACHE)
+sudo := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=RBAC_HOST_CACHE --preserve-env=CARGO_TARGET_DIR)
 # Compiles as the caller and runs the result as root.
 cargo_as_root := $(CARGO) $(if $(sudo),--config 'target."cfg(unix)".runner="$(sudo)"')
 

@@ -56,7 +56,11 @@ fn naive_match(pattern: &str, argument: &[u8]) -> bool {
     let mut parts = parts.zip(argument.split(|byte| *byte == b'/'));
     let leaves_its_folder = |(part, component): (&[Token], &[u8])| {
         part.iter().position(Option::is_none).is_some_and(|fixed| {
+            let is_option = component.starts_with(b"-");
+            let is_value = is_option || component[..fixed].ends_with(b"=");
             component == b".."
+                || is_option && component.ends_with(b"..")
+                || in_path && is_value && matches!(&component[fixed..], b"" | b".")
                 || &component[fixed..] == b".."
                 || component.ends_with(b"=..")
                 || in_path && matches!(component, b"" | b".")

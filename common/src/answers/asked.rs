@@ -33,8 +33,7 @@ impl Asked {
             (Permission::Command(rule), Permission::Command(asked)) => {
                 (rule.path == asked.path || rule.path == Command::ANY_PROGRAM)
                     && arguments_match(&rule.args, &asked.args)
-                    && (asked.run_as.is_none() || asked.run_as == rule.run_as)
-                    && asked.capabilities.is_subset(&rule.capabilities)
+                    && rule.has_privileges_of(asked)
             }
             _ => held.covers(asked),
         })

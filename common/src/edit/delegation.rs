@@ -5,7 +5,7 @@
 use jiff::Timestamp;
 
 use super::{Change, Holder, Rejection, refuse};
-use crate::engine::{Engine, Identity, SessionId, Uid};
+use crate::engine::{Engine, Identity, SessionId, Suspension, Uid};
 use crate::permission::Permission;
 use crate::policy::{Role, listed};
 use crate::spelling::shell_word;
@@ -27,6 +27,15 @@ impl Delegate<'_> {
         let rule = self.power_for(change)?;
         let own = self.engine.authorized(self.identity, self.now);
         let is_self = subject == Some(self.identity.uid);
+        let awaits_place_in = |role: &str| {
+            let freed = self.engine.policy().with_juniors([role]);
+            freed.iter().any(|freed| {
+                matches!(
+                    own.suspended.get(&freed.name),
+                    Some(Suspension::MaxMembers { .. })
+                )
+            })
+        };
         match change {
             Change::Assign { holder, .. } if subject.is_none() => refuse(
                 "delegation:unknown-user",
@@ -43,6 +52,10 @@ impl Delegate<'_> {
                 "you cannot change your own roles while one of them is suspended; \
                  ask another administrator"
                     .to_owned(),
+            ),
+            Change::Deassign { role, .. } if awaits_place_in(role) => refuse(
+                "delegation:self",
+                format!("you are waiting for a place that {role} takes; ask another administrator"),
             ),
             Change::Grant { role, .. }
                 if own.roles.contains(role) || own.suspended.contains_key(role) =>

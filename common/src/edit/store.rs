@@ -231,9 +231,12 @@ impl Prepared<'_> {
             if contents(target).map_err(about(target))? != *old {
                 return Err(Error::Changed(target.clone()));
             }
-            fs::rename(beside(target, "new"), target)
-                .and_then(|()| sync_folder_of(target))
-                .map_err(about(target))?;
+            fs::rename(beside(target, "new"), target).map_err(about(target))?;
+            let synced = sync_folder_of(target);
+            // One file has no journal to undo it by: its rename has made the change.
+            if self.files.len() > 1 {
+                synced.map_err(about(target))?;
+            }
         }
         let journal = &self.store.journal;
         if self.files.len() > 1 {

@@ -26,23 +26,13 @@ pub struct CommandGrant<'e> {
     pub command: &'e Command,
 }
 
-/// What the effective administrative roles of a session allow, added up.
+/// What the effective administrative roles of a session allow, added up. Changes to the policy
+/// are judged role by role instead, in `edit::Delegate`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Powers<'e> {
     pub can_assign: BTreeSet<&'e str>,
-    /// Roles, each with a permission that may be granted to it.
-    pub can_grant: BTreeSet<(&'e str, &'e Permission)>,
     pub can_revoke: BTreeSet<&'e str>,
     pub can_review: bool,
-}
-
-impl Powers<'_> {
-    /// Whether `can_grant` covers `permission` for `role`.
-    pub fn may_grant(&self, role: &str, permission: &Permission) -> bool {
-        self.can_grant
-            .iter()
-            .any(|(target, allowed)| *target == role && allowed.covers(permission))
-    }
 }
 
 impl Engine {
@@ -77,12 +67,9 @@ impl Engine {
                 Permission::Command(asked) => [asked.path.as_str(), Command::ANY_PROGRAM]
                     .into_iter()
                     .find_map(|path| {
-                        let found =
-                            self.matching(active_role, reach, path, &asked.args)
-                                .find(|rule| {
-                                    (asked.run_as.is_none() || asked.run_as == rule.command.run_as)
-                                        && asked.capabilities.is_subset(&rule.command.capabilities)
-                                });
+                        let found = self
+                            .matching(active_role, reach, path, &asked.args)
+                            .find(|rule| rule.command.has_privileges_of(asked));
                         found.map(|rule| rule.grant)
                     }),
             }
@@ -181,14 +168,6 @@ impl Engine {
                 .can_revoke
                 .extend(role.can_revoke.iter().map(|name| name.value.as_str()));
             powers.can_review |= role.can_review.as_ref().is_some_and(|flag| flag.value);
-            for entry in &role.can_grant {
-                powers.can_grant.extend(
-                    entry
-                        .permissions
-                        .iter()
-                        .map(|allowed| (entry.role.value.as_str(), &allowed.value)),
-                );
-            }
         }
         powers
     }

@@ -28,6 +28,12 @@ impl Command {
     /// The path that stands for any program.
     pub const ANY_PROGRAM: &str = "*";
 
+    /// Whether this rule has the capabilities of `asked` and, if that names one, its user.
+    pub(crate) fn has_privileges_of(&self, asked: &Self) -> bool {
+        (asked.run_as.is_none() || asked.run_as == self.run_as)
+            && asked.capabilities.is_subset(&self.capabilities)
+    }
+
     /// Whether `self` allows everything that `other` does. Says no where it cannot tell.
     pub fn covers(&self, other: &Self) -> bool {
         let (wide, wide_open) = fixed_part(&self.args);

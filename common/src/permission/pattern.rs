@@ -70,8 +70,18 @@ fn component_matches(pattern: &str, component: &[u8], in_path: bool) -> bool {
         return false;
     };
     // `-C..` and `--dir=..` climb as `..` does, and `/srv/./x` or `/srv//x` skips a level.
-    let climbs = component == b".." || rest == b".." || component.ends_with(b"=..");
-    if climbs || in_path && matches!(component, b"" | b".") {
+    let is_option = component.starts_with(b"-");
+    let climbs = component == b".."
+        || rest == b".."
+        || component.ends_with(b"=..")
+        || is_option && component.ends_with(b"..");
+    // In `--dir=*/x` and `-C*/x` the path begins at the wildcard.
+    let name = if is_option || prefix.ends_with('=') {
+        rest
+    } else {
+        component
+    };
+    if climbs || in_path && matches!(name, b"" | b".") {
         return false;
     }
     // Taking the first place where each middle piece fits leaves the most room for the others.

@@ -163,6 +163,7 @@ fn times(word: &str) -> Result<(i64, i64), String> {
     let overnight_by_mistake =
         end < start.min(10 * 3600) && start < 13 * 3600 && could_be_pm(to, end);
     if overnight_by_mistake
+        || from.ends_with("pm") && could_be_pm(to, end) && start < end + DAY / 2
         || to.ends_with("pm") && could_be_pm(from, start) && start + DAY / 2 < end
     {
         return Err(format!(

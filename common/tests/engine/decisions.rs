@@ -78,16 +78,6 @@ fn administrative_powers_exist_only_while_active() {
     let mut engine = engine(OPERATOR);
     assert!(engine.powers(FIRST).can_assign.is_empty());
     assume(&mut engine, FIRST, "personnel").unwrap();
-    let may_grant = |role, permission: &str| {
-        engine
-            .powers(FIRST)
-            .may_grant(role, &permission.parse().unwrap())
-    };
-    assert!(
-        may_grant("junior", "web.a")
-            && !may_grant("junior", "*")
-            && !may_grant("operator", "web.a")
-    );
     assert_eq!(Vec::from_iter(engine.powers(FIRST).can_assign), ["junior"]);
 }
 

@@ -138,6 +138,8 @@ fn hours_are_read_in_their_usual_spellings() {
         "9-5",
         "9:00-5:00",
         "1-5pm",
+        "2pm-5",
+        "6pm-11",
         "8-8",
         "25:00-26:00",
         "8:60-9",

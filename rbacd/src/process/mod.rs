@@ -19,6 +19,8 @@ use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde::{Deserialize, Serialize};
 
+use crate::system::{Watched, watch};
+
 /// The kernel's audit session id: inherited by every descendant, and never given out twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct AuditId(pub u32);
@@ -116,9 +118,14 @@ impl Process {
         rustix::io::retry_on_intr(|| poll(&mut watched, patience.as_ref())) == Ok(1)
     }
 
+    fn watch(&self) -> io::Result<Watched> {
+        // A descriptor can be watched only once, and a clone of ours may be waiting already.
+        watch(self.pidfd.clone()).or_else(|_| watch(self.pidfd.try_clone()?))
+    }
+
     /// Waits until the process has exited.
     pub async fn exited(&self) {
-        if let Ok(watched) = crate::system::watch(self.pidfd.clone())
+        if let Ok(watched) = self.watch()
             && watched.readable().await.is_ok()
         {
             return;
@@ -154,4 +161,18 @@ pub fn is_gone(error: &io::Error) -> bool {
         Errno::from_io_error(error),
         Some(Errno::NOENT | Errno::SRCH)
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn two_tasks_can_wait_for_one_process_without_polling() {
+        let process = Process::open(std::process::id().cast_signed())
+            .unwrap()
+            .unwrap();
+        let watches = [process.watch(), process.clone().watch()];
+        assert!(watches.iter().all(Result::is_ok));
+    }
 }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use jiff::Timestamp;
 use rbac_common::engine::{Engine, SessionId, Uid};
 use rbac_common::permission::Permission;
-use rbac_common::policy::Policy;
+use rbac_common::policy::{Policy, Role};
 
 use super::State;
 use super::records::{Hold, Job, Reason, Session};
@@ -96,7 +96,7 @@ impl State {
     }
 }
 
-/// What the role has lost that its processes cannot give back.
+/// What the role has lost that its processes cannot give back, or gained without the asking.
 fn loss(hold: &Hold, earlier: Option<&Policy>, policy: &Policy) -> Option<Reason> {
     let role = hold.role.as_str();
     let again = "assume it again to go on with what it has now";
@@ -113,22 +113,31 @@ fn loss(hold: &Hold, earlier: Option<&Policy>, policy: &Policy) -> Option<Reason
             ));
         }
     }
+    let (before, after) = (earlier?.with_juniors([role]), policy.with_juniors([role]));
+    let is_guarded = |junior: &&&Role| junior.approval.is_some() || junior.reauthenticates();
+    if let Some(gained) = only_in(&after, &before).find(is_guarded) {
+        let text = format!(
+            "{role} now contains {}, which takes approval or a password; {again}",
+            gained.name
+        );
+        return Some(Reason::new("condition-added", text));
+    }
     // Ending a standing role ends the login. That is not worth it for a junior that gave no group.
-    let earlier = earlier.filter(|_| !hold.standing)?;
-    let juniors: std::collections::HashSet<_> = policy
-        .with_juniors([role])
-        .iter()
-        .map(|r| &r.name)
-        .collect();
-    let before = earlier.with_juniors([role]);
-    let lost = &before
-        .iter()
-        .find(|junior| !juniors.contains(&junior.name))?
+    let lost = &only_in(&before, &after)
+        .next()
+        .filter(|_| !hold.standing)?
         .name;
     Some(Reason::new(
         "containment-removed",
         format!("{role} no longer contains {lost}; {again}"),
     ))
+}
+
+fn only_in<'r>(these: &'r [&'r Role], those: &'r [&'r Role]) -> impl Iterator<Item = &'r &'r Role> {
+    let others: std::collections::HashSet<_> = those.iter().map(|role| &role.name).collect();
+    these
+        .iter()
+        .filter(move |role| !others.contains(&role.name))
 }
 
 fn is_still_listed(engine: &Engine, session: SessionId, job: &Job) -> bool {

@@ -124,6 +124,21 @@ fn hours_follow_the_hosts_zone_across_midnight_or_a_named_one() {
 }
 
 #[test]
+fn hours_end_when_daylight_saving_skips_their_end() {
+    let host = Host::with_policy(&policy("", ""));
+    let mut betty = host.terminal("betty");
+    let clock = |seconds: i64| format!("$(date -u -d '{seconds} seconds' +%H:%M)");
+    let hours = host.sh(&format!(
+        "printf 'Zone Spring 0 - STD %s\\n1:00 - DST\\n' \"$(date -u -d '10 seconds' '+%Y %b %-d %Tu')\" | zic -d /usr/share/zoneinfo - \
+         && ln -sf /usr/share/zoneinfo/Spring /etc/localtime && echo {}-{}",
+        clock(-3600),
+        clock(1800)
+    ));
+    host.set_policy(&policy(&format!("hours = ['{}']", hours.text()), ""));
+    is_warned_and_ended(&mut betty, "", "hours of junior");
+}
+
+#[test]
 fn assignment_lasts_until_its_time_or_through_its_whole_day() {
     let host = Host::with_policy(&policy("", ""));
     let until = |when: &str, format: &str| {

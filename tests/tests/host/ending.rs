@@ -53,7 +53,7 @@ fn each_cause_ends_the_role_and_its_processes_and_nothing_else() {
             .says("Ended bookkeeper");
     };
     let session = betty.run("rbacctl status --json | jq .session.id").number();
-    let causes: [(&str, &str, &dyn Fn()); 7] = [
+    let causes: [(&str, &str, &dyn Fn()); 8] = [
         ("drop-role", "dropped by betty", &|| {
             host.ssh(
                 "betty",
@@ -83,6 +83,11 @@ fn each_cause_ends_the_role_and_its_processes_and_nothing_else() {
             "no longer gives group ledger-write",
             &|| reload(r#"["ledger-write"]"#, "[]"),
         ),
+        ("condition-added", "now contains auditor", &|| {
+            let guarded = POLICY.replace("[role.auditor]", "[role.auditor]\nreauthenticate = true");
+            host.try_policy(&guarded.replace(r#"["trainee"]"#, r#"["trainee", "auditor"]"#))
+                .ok();
+        }),
         ("separation:new", "conflicts with visitor", &|| {
             let set = "[separation.new]\nkind = \"dynamic\"\nroles = [\"bookkeeper\", \"visitor\"]\n[role.auditor]";
             reload("[role.auditor]", set);

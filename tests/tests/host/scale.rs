@@ -143,10 +143,12 @@ fn past_a_limit_comes_a_clear_refusal_and_others_go_on() {
         .run("rbacctl assume-role bookkeeper -- bash -c 'ulimit -Hu'")
         .number();
     assert!(tasks <= host.sh("cat /proc/sys/kernel/pid_max").number() / 3);
+    let with_descriptor = "import dbus; n = 'org.rbacd.Rbac1'; \
+        dbus.SystemBus().call_blocking(n, '/org/rbacd/Rbac1', n, 'CheckPeer', 'hs', [dbus.types.UnixFd(0), 'a'])";
     betty
-        .run("busctl call org.rbacd.Rbac1 /org/rbacd/Rbac1 org.rbacd.Rbac1 CheckPeer hs 0 a")
+        .run(&format!("python3 -c \"{with_descriptor}\""))
         .fails()
-        .warns("denied");
+        .warns("AccessDenied");
 
     betty.set_patience(LONG);
     let fill = "for n in {1..512}; do until rbacctl assume-role bookkeeper -- setsid -f sleep 600 &>/dev/null; do sleep 0.1; done; done";

@@ -133,3 +133,17 @@ fn a_power_lost_while_a_change_waits_is_not_used() {
     carol.run("cat said").says("can_assign");
     assert_eq!(host.read(MAIN), POLICY);
 }
+
+#[test]
+fn a_delegate_cannot_free_a_place_for_themselves() {
+    let host = rbac_tests::Host::with_policy(
+        "[role.keeper]\nmax_members = 1\n[admin_role.personnel]\ncan_assign = ['keeper']\n\
+         [user.betty]\nroles = ['keeper']\n[group.carol]\nroles = ['keeper']\n\
+         [user.carol]\nroles = ['personnel']\n[user.dave]\nroles = ['personnel']\n",
+    );
+    let deassign = "rbacctl assume-role personnel && rbacctl deassign betty keeper";
+    host.ssh("carol", deassign)
+        .exits(1)
+        .warns("waiting for a place");
+    host.ssh("dave", deassign).ok();
+}
