@@ -4,6 +4,8 @@
 //! `max_members` are judged again here for each user. Suspending a role suspends its seniors,
 //! which would make it effective, and the roles that require it. Its juniors stay.
 
+use std::cell::LazyCell;
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use jiff::Timestamp;
@@ -240,12 +242,12 @@ impl Engine {
                 pending.extend(members.into_iter().map(|member| (member, why.clone())));
             }
         }
-        let claims = self.claims(identity);
+        let claims = LazyCell::new(|| self.claims(identity));
         let mut dependents = FxHashMap::<usize, Vec<_>>::default();
         for (&number, role) in given.iter().zip(policy.roles_at(&given)) {
             if let Some(limit) = &role.max_members
-                && claims.contains(&role.name)
-                && !self.has_membership(identity.uid, &role.name)
+                && claims.contains_key(&role.name)
+                && !self.has_membership(identity.uid, &role.name, now)
             {
                 pending.push_back((
                     number,
@@ -283,23 +285,36 @@ impl Engine {
         Entitlement { given, suspended }
     }
 
-    /// The roles with `max_members` that only groups give to `identity`.
-    fn claims(&self, identity: &Identity) -> BTreeSet<String> {
+    /// The roles with `max_members` that only groups give to `identity`, each with the end of the
+    /// last such assignment.
+    fn claims(&self, identity: &Identity) -> BTreeMap<String, Timestamp> {
         let policy = &*self.policy;
-        let roles = |entry| policy.numbers(entry);
-        let by_group = policy.contains.closure(
-            identity
-                .groups(policy)
-                .flat_map(|entry| roles(&entry.roles)),
-        );
-        let limited = policy
-            .roles_at(&by_group)
-            .filter(|role| role.max_members.is_some());
-        let mut claims: BTreeSet<_> = limited.map(|role| role.name.clone()).collect();
+        let mut assignments = Vec::new();
+        for entry in identity.groups(policy) {
+            let ends: FxHashMap<_, _> = (entry.until.iter())
+                .map(|(role, until)| (&role.value, until.end(self.zone())))
+                .collect();
+            assignments.extend(entry.roles.iter().map(|role| {
+                let end = ends.get(&role.value).copied().unwrap_or(Timestamp::MAX);
+                (end, policy.number(&role.value))
+            }));
+        }
+        // The longest assignment reaches a shared junior first.
+        assignments.sort_unstable_by_key(|(end, _)| Reverse(*end));
+        let (mut seen, mut claims) = (FxHashSet::default(), BTreeMap::new());
+        for (end, assigned) in assignments {
+            let reached = policy.contains.walk(assigned, |role| seen.insert(role));
+            let limited = policy
+                .roles_at(&reached)
+                .filter(|role| role.max_members.is_some());
+            claims.extend(limited.map(|role| (role.name.clone(), end)));
+        }
         if !claims.is_empty() {
-            let by_name = policy
-                .contains
-                .closure(identity.users(policy).flat_map(|entry| roles(&entry.roles)));
+            let by_name = policy.contains.closure(
+                identity
+                    .users(policy)
+                    .flat_map(|entry| policy.numbers(&entry.roles)),
+            );
             for role in policy.roles_at(&by_name) {
                 claims.remove(&role.name);
             }
@@ -308,11 +323,15 @@ impl Engine {
     }
 
     /// A directory cannot be counted, so the places that `[user]` entries leave go to the members
-    /// of groups in the order in which they arrive, each until their last session closes.
-    fn has_membership(&self, uid: Uid, role: &str) -> bool {
-        let queue = self.queues.get(role).map_or(&[][..], Vec::as_slice);
+    /// of groups in the order in which they arrive, each until their last session closes or their
+    /// assignment ends.
+    fn has_membership(&self, uid: Uid, role: &str, now: Timestamp) -> bool {
+        let queue = self.queues.get(role).into_iter().flatten();
+        let ahead = queue
+            .take_while(|(queued, _)| *queued != uid)
+            .filter(|(_, end)| now < *end);
         let free = self.policy.free_memberships(role).unwrap_or(0) as usize;
-        queue.len() < free || queue.iter().take(free).any(|queued| *queued == uid)
+        ahead.take(free).count() < free
     }
 
     pub(super) fn update_claims(&mut self, uid: Uid) {
@@ -323,16 +342,28 @@ impl Engine {
         let Some(user) = self.users.get_mut(&uid) else {
             return;
         };
-        for role in user.claims.difference(&claims) {
+        for role in user
+            .claims
+            .keys()
+            .filter(|role| !claims.contains_key(*role))
+        {
             if let Some(queue) = self.queues.get_mut(role) {
-                queue.retain(|queued| *queued != uid);
+                queue.retain(|(queued, _)| *queued != uid);
                 if queue.is_empty() {
                     self.queues.remove(role);
                 }
             }
         }
-        for role in claims.difference(&user.claims) {
-            self.queues.entry(role.clone()).or_default().push(uid);
+        for (role, &end) in &claims {
+            let earlier = user.claims.get(role);
+            if earlier == Some(&end) {
+                continue;
+            }
+            let queue = self.queues.entry(role.clone()).or_default();
+            match earlier.and_then(|_| queue.iter_mut().find(|(queued, _)| *queued == uid)) {
+                Some(place) => *place = (uid, end),
+                None => queue.push((uid, end)),
+            }
         }
         user.claims = claims;
     }

@@ -102,17 +102,6 @@ impl Engine {
         self.deadline_of(&tenure, now)
     }
 
-    /// The earliest deadline on the host. This visits every activation.
-    pub fn next_deadline(&self, now: Timestamp) -> Option<Timestamp> {
-        let activations = self
-            .sessions
-            .keys()
-            .flat_map(|&id| self.active(id).map(move |active| (id, active)));
-        activations
-            .filter_map(|(id, active)| Some(self.deadline(id, &active.role, now)?.at))
-            .min()
-    }
-
     /// Authorization and conditions: all that concerns one activation alone.
     pub(super) fn check_tenure(
         &self,

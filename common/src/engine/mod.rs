@@ -18,6 +18,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::{Arc, Weak};
 
+use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
@@ -91,8 +92,8 @@ pub struct Host {
 struct User {
     identity: Option<Identity>,
     sessions: BTreeSet<SessionId>,
-    /// The roles in whose `queues` the user stands.
-    claims: BTreeSet<String>,
+    /// The roles in whose `queues` the user stands, and until when.
+    claims: BTreeMap<String, Timestamp>,
 }
 
 #[derive(Clone, Debug)]
@@ -114,8 +115,9 @@ pub struct Engine {
     reaches: FxHashMap<usize, Weak<Reach>>,
     /// For each role with `max_active`: who holds it, and through how many activations.
     holders: FxHashMap<String, BTreeMap<Uid, usize>>,
-    /// For each role with `max_members`: the users given it only by groups, in order of arrival.
-    queues: FxHashMap<String, Vec<Uid>>,
+    /// For each role with `max_members`: the users given it only by groups, in order of arrival,
+    /// each with the moment at which the last of those assignments ends.
+    queues: FxHashMap<String, Vec<(Uid, Timestamp)>>,
     next_order: u64,
 }
 
@@ -161,6 +163,10 @@ impl Engine {
             }
         }
         self.sessions = sessions;
+        self.update_all_claims();
+    }
+
+    fn update_all_claims(&mut self) {
         let mut by_arrival: Vec<_> = self
             .users
             .iter()
@@ -173,7 +179,11 @@ impl Engine {
     }
 
     pub fn set_host(&mut self, host: Host) {
+        let moves_dates = host.zone != self.host.zone;
         self.host = host;
+        if moves_dates {
+            self.update_all_claims();
+        }
     }
 
     /// Records what the directory says about a user, before or after their session is opened.

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use rbac_common::engine::{Engine, Uid};
+use jiff::tz::{TimeZone, offset};
+use rbac_common::engine::{Engine, Host, Identity, Uid};
 
-use crate::{FIRST, OTHER, SECOND, allows, assume, at, engine, noon, policy};
+use crate::{FIRST, OTHER, SECOND, allows, assume, at, engine, identity, noon, policy};
 
 const BOOKS: &str = "
 role.auditor = {}
@@ -110,10 +111,8 @@ fn the_deadline_is_the_earliest_of_all_that_bind() {
             engine.violations(at(end))[0].2.rule(),
             deadline.cause.rule()
         );
-        assert_eq!(
-            engine.next_deadline(at(end) + Duration::from_secs(5)),
-            Some(at(end))
-        );
+        let late = at(end) + Duration::from_secs(5);
+        assert_eq!(engine.deadline(FIRST, "a", late), Some(deadline));
     }
 }
 
@@ -137,4 +136,29 @@ fn members_of_groups_share_the_places_that_max_members_leaves() {
     engine.close_session(SECOND);
     assert!(engine.identity(Uid(1000)).is_none());
     assume(&mut engine, OTHER, "a").unwrap();
+}
+
+#[test]
+fn a_place_under_max_members_is_free_once_the_groups_assignment_has_ended() {
+    let text = "role.a.max_members = 1\nrole.senior.contains = ['a']\ngroup.hired.roles = ['a']
+        group.staff = { roles = ['a', 'senior'], until = { a = 2027-01-01, senior = 2027-01-04 } }";
+    let mut engine = engine(text);
+    let hired = Identity {
+        group_entries: vec!["hired".into()],
+        ..identity(u32::MAX - 1, "allison")
+    };
+    engine.set_identity(hired.clone());
+    let has_place = |engine: &Engine, now| engine.authorized(&hired, at(now)).roles.contains("a");
+    assert!(!has_place(&engine, "2027-01-04T23:59Z"));
+    assert!(has_place(&engine, "2027-01-05T00:00Z"));
+
+    engine.set_host(Host {
+        zone: TimeZone::fixed(offset(-5)),
+        ..engine.host().clone()
+    });
+    assert!(!has_place(&engine, "2027-01-05T04:59Z"));
+    assert!(has_place(&engine, "2027-01-05T05:00Z"));
+
+    engine.set_policy(policy(&text.replace("2027-01-04", "2027-06-30")));
+    assert!(!has_place(&engine, "2027-01-05T05:00Z"), "betty came first");
 }

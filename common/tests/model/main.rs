@@ -356,9 +356,15 @@ impl Game {
             expected
                 .into_iter()
                 .for_each(|(session, role, _)| self.end(session, role));
-            let live = self.world.active.iter().filter(|active| !active.ending);
-            let first = live.filter_map(|active| self.world.deadline(active)).min();
-            self.agree(self.engine.next_deadline(now), first.map(instant));
+            for active in self.world.active.iter().filter(|active| !active.ending) {
+                let deadline =
+                    self.engine
+                        .deadline(SessionId(active.session), &name(active.role), now);
+                self.agree(
+                    deadline.map(|deadline| deadline.at),
+                    self.world.deadline(active).map(instant),
+                );
+            }
         }
     }
 }

@@ -216,10 +216,17 @@ impl World {
             })
         };
         let has_no_place = |role: &usize| {
+            let still_has_it = |other: usize| {
+                let assignments = self.groups_of(other).flatten();
+                let current = assignments.filter(|(_, until)| until.is_none_or(|end| at < end));
+                self.rules
+                    .with_juniors(current.map(|(role, _)| *role))
+                    .contains(role)
+            };
             let rank = self
                 .queue
                 .iter()
-                .filter(|claim| claim.1 == *role)
+                .filter(|claim| claim.1 == *role && still_has_it(claim.0))
                 .position(|claim| claim.0 == user);
             rank.is_some_and(|rank| {
                 Some(self.rules.written_members(*role) + rank) >= self.rules.roles[role].max_members
