@@ -4,6 +4,7 @@
 //! times the memory that a large policy may take. Going by statement also finds every faulty line.
 
 use std::borrow::Cow;
+use std::num::IntErrorKind;
 use std::sync::Arc;
 
 use toml_parser::decoder::ScalarKind;
@@ -66,16 +67,19 @@ impl Fault {
             help: String::new(),
         }
     }
+
+    fn with_help(self, help: impl Into<String>) -> Self {
+        Self {
+            help: help.into(),
+            ..self
+        }
+    }
 }
 
 impl From<Redefined<'_>> for Fault {
     fn from(Redefined(key, line): Redefined) -> Self {
         let message = format!("`{}` is already defined on line {line}", key.text);
-        Self {
-            at: key.at,
-            message,
-            help: "join the two, or remove one".to_owned(),
-        }
+        Self::new(key.at, message).with_help("join the two, or remove one")
     }
 }
 
@@ -121,8 +125,15 @@ pub(super) fn parse<'i>(
             // A header ends with its line, closed or not.
             TokenKind::Newline if !awaited.is_empty() && !is_header(&statement) => {}
             TokenKind::Newline | TokenKind::Eof => {
+                let first_line = parser.first_line(&statement);
                 if let Err(fault) = parser.statement(&statement, &mut root, &mut route) {
-                    report(parser.blame_invisible(&statement, fault));
+                    report(if !awaited.is_empty() && fault.at.0 > first_line {
+                        fault.with_help(unclosed_advice(first_line))
+                    } else if let Some(help) = typing_advice(source, &statement) {
+                        fault.with_help(help)
+                    } else {
+                        fault
+                    });
                 }
                 statement.clear();
                 awaited.clear();
@@ -130,13 +141,18 @@ pub(super) fn parse<'i>(
             _ => {}
         }
         if awaited.len() > MAX_NESTING || statement.len() > MAX_STATEMENT_TOKENS {
-            let message = match awaited.len() {
-                0..=MAX_NESTING => {
-                    format!("one value is limited to {MAX_STATEMENT_TOKENS} words and signs")
-                }
-                _ => format!("brackets are nested more than {MAX_NESTING} deep"),
-            };
-            report(Fault::new(parser.cursor.at(token.span().start()), message));
+            let first_line = parser.first_line(&statement);
+            let at = parser.cursor.at(token.span().start());
+            report(if awaited.len() > MAX_NESTING {
+                Fault::new(
+                    at,
+                    format!("brackets are nested more than {MAX_NESTING} deep"),
+                )
+            } else {
+                let message =
+                    format!("one value is limited to {MAX_STATEMENT_TOKENS} words and signs");
+                Fault::new(at, message).with_help(unclosed_advice(first_line))
+            });
             break;
         }
     }
@@ -148,6 +164,51 @@ fn is_header(statement: &[Token]) -> bool {
         .iter()
         .find(|token| token.kind() != TokenKind::Whitespace);
     first.is_some_and(|token| token.kind() == TokenKind::LeftSquareBracket)
+}
+
+fn unclosed_advice(line: u32) -> String {
+    format!("see that the bracket on line {line} is closed")
+}
+
+/// The likely cause of a faulty statement, where the parser sees only its effect.
+fn typing_advice(source: Source, tokens: &[Token]) -> Option<String> {
+    use TokenKind::{Atom, Newline, RightSquareBracket, Whitespace};
+    let texts = |kind| {
+        let tokens = tokens.iter().filter(move |token| token.kind() == kind);
+        tokens.filter_map(|token| Some(source.get(token)?.as_str()))
+    };
+    let bare = || texts(Atom).flat_map(str::chars);
+    let is_invisible =
+        |c: &char| c.is_whitespace() || c.is_control() || matches!(c, '\u{200b}' | '\u{feff}');
+    let has_spaced_name = || {
+        let name = tokens
+            .split(|token| token.kind() == RightSquareBracket)
+            .next();
+        let mut runs = name.unwrap_or_default().windows(3);
+        runs.any(|run| run.iter().map(Token::kind).eq([Atom, Whitespace, Atom]))
+    };
+    let advice = if bare().any(|c| c == '\0') {
+        "restore the file: a crash while saving leaves NUL bytes in place of text"
+    } else if let Some(c) = bare().find(is_invisible) {
+        let code = u32::from(c);
+        return Some(format!(
+            "replace the invisible U+{code:04X} with a plain space"
+        ));
+    } else if texts(Newline).any(|end| end == "\r") {
+        "save the file with LF or CRLF line ends"
+    } else if texts(Atom)
+        .next()
+        .is_some_and(|word| word.starts_with(';') || word.starts_with("//"))
+    {
+        "a comment starts with #"
+    } else if texts(Atom).any(|word| word.starts_with(['“', '”', '„', '‘', '’'])) {
+        "replace the typographic quotes with straight ones"
+    } else if is_header(tokens) && has_spaced_name() {
+        r#"put a dot between the parts, and quote a name with spaces, as in [group."domain users"]"#
+    } else {
+        return None;
+    };
+    Some(advice.to_owned())
 }
 
 struct Parser<'i> {
@@ -184,6 +245,7 @@ impl<'i> Parser<'i> {
         let mut guarded = RecursionGuard::new(&mut checked, 2 * MAX_NESTING as u32);
         parse_document(tokens, &mut guarded, &mut error);
         self.check(error)?;
+        self.check_comments(tokens)?;
         self.events.reverse();
         match self.events.last().map(Event::kind) {
             None => {}
@@ -201,26 +263,28 @@ impl<'i> Parser<'i> {
         Ok(())
     }
 
-    /// Text pasted from a web page or a word processor has spaces that only look like spaces.
-    fn blame_invisible(&self, tokens: &[Token], fault: Fault) -> Fault {
-        let bare = tokens
+    fn first_line(&mut self, tokens: &[Token]) -> u32 {
+        let start = tokens.first().map_or(0, |token| token.span().start());
+        self.cursor.at(start.max(self.cursor.offset)).0
+    }
+
+    /// TOML lets a comment hold Unicode's line separators, where an editor may begin a new line. A
+    /// rule after one would seem to be in force.
+    fn check_comments(&mut self, tokens: &[Token]) -> Result<(), Fault> {
+        for token in tokens
             .iter()
-            .filter(|token| token.kind() == TokenKind::Atom);
-        let mut chars = bare
-            .filter_map(|token| self.source.get(token))
-            .flat_map(|raw| raw.as_str().chars());
-        match chars
-            .find(|c| !c.is_ascii() && c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
+            .filter(|token| token.kind() == TokenKind::Comment)
         {
-            Some(c) => Fault {
-                help: format!(
-                    "replace the invisible U+{:04X} with a plain space",
-                    u32::from(c)
-                ),
-                ..fault
-            },
-            None => fault,
+            let text = self.source.get(token).map_or("", |raw| raw.as_str());
+            if let Some(offset) = text.trim_end().find(['\u{2028}', '\u{2029}']) {
+                let at = self.cursor.at(token.span().start() + offset);
+                let message = "what follows may look like a new line, but is part of the comment";
+                return Err(
+                    Fault::new(at, message).with_help("replace this sign with a line break")
+                );
+            }
         }
+        Ok(())
     }
 
     fn check(&mut self, error: Option<ParseError>) -> Result<(), Fault> {
@@ -272,10 +336,10 @@ impl<'i> Parser<'i> {
             }
             let (mut text, mut error) = (Cow::Borrowed(""), None);
             self.raw(event)?.decode_key(&mut text, &mut error);
-            self.check(error).map_err(|fault| Fault {
-                help: r#"quote a name with other signs than - and _, as in [user.'CORP\alice']"#
-                    .to_owned(),
-                ..fault
+            self.check(error).map_err(|fault| {
+                fault.with_help(
+                    r#"quote a name with other signs than - and _, as in [user.'CORP\alice']"#,
+                )
             })?;
             keys.push(Key { text, at });
         }
@@ -324,33 +388,56 @@ impl<'i> Parser<'i> {
         let (mut text, mut error) = (Cow::Borrowed(""), None);
         let raw = self.raw(event)?;
         let kind = raw.decode_scalar(&mut text, &mut error);
-        self.check(error).map_err(|mut fault| {
-            if raw.as_str().starts_with(['“', '”', '„', '‘', '’']) {
-                fault.help = "replace the typographic quotes with straight ones".to_owned();
-            } else if event.encoding().is_none() && !raw.is_empty() {
-                fault.help = format!("if this is text, write it in quotes: \"{}\"", raw.as_str());
-            }
-            fault
-        })?;
+        self.check(error)
+            .map_err(|fault| about_scalar(fault, raw.as_str(), at))?;
         Ok(match kind {
             ScalarKind::String => Value::Text(text),
             ScalarKind::Boolean(value) => Value::Boolean(value),
             ScalarKind::DateTime => match text.parse::<toml_datetime::Datetime>() {
                 Ok(_) => Value::Date(text),
                 Err(error) => {
-                    let help = "write a date as 2027-03-31; other spellings need quotes".to_owned();
-                    return Err(Fault {
-                        at,
-                        message: error.to_string(),
-                        help,
-                    });
+                    let help = "write a date as 2027-03-31; other spellings need quotes";
+                    return Err(Fault::new(at, error.to_string()).with_help(help));
                 }
             },
             ScalarKind::Float => Value::Float,
-            ScalarKind::Integer(radix) => Value::Integer(
-                i64::from_str_radix(&text, radix.value())
-                    .map_err(|_| Fault::new(at, "this number is too large"))?,
-            ),
+            ScalarKind::Integer(radix) => {
+                let number = i64::from_str_radix(&text, radix.value());
+                Value::Integer(number.map_err(|error| match error.kind() {
+                    IntErrorKind::PosOverflow | IntErrorKind::NegOverflow => {
+                        Fault::new(at, "this number is too large")
+                    }
+                    _ => about_scalar(Fault::new(at, "this is not a number"), raw.as_str(), at),
+                })?)
+            }
         })
+    }
+}
+
+/// Restates the fault in the value `written` at `start` for someone who does not know TOML.
+fn about_scalar(fault: Fault, written: &str, start: Position) -> Fault {
+    let is_unclosed = |quotes: &&str| {
+        let inside = written.strip_prefix(*quotes);
+        inside.is_some_and(|inside| !inside.ends_with(*quotes))
+    };
+    let is_flag = |word: &&str| word.eq_ignore_ascii_case(written);
+    if written.is_empty() {
+        Fault::new(start, "the value is missing").with_help("write one after `=`, on the same line")
+    } else if let Some(quotes) = [r#"""""#, "'''"].into_iter().find(is_unclosed) {
+        Fault::new(start, "this text runs to the end of the file")
+            .with_help(format!("close it with {quotes}"))
+    } else if written.starts_with('"') && written.ends_with('"') && written.contains('\\') {
+        fault.with_help(r"for a plain backslash, write \\ or put the text in single quotes")
+    } else if written.starts_with(['"', '\'']) {
+        fault
+    } else if ["true", "false", "yes", "no", "on", "off"]
+        .iter()
+        .any(is_flag)
+    {
+        fault.with_help("write true or false, in lower case")
+    } else {
+        fault.with_help(format!(
+            "if this is text, write it in quotes: \"{written}\""
+        ))
     }
 }

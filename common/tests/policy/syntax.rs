@@ -122,3 +122,57 @@ fn no_run_of_brackets_overflows_the_stack() {
         .join()
         .unwrap();
 }
+
+#[test]
+fn a_slip_in_typing_is_named_with_its_way_out() {
+    for (text, expected) in [
+        (
+            "version =",
+            "1:10: the value is missing; write one after `=`",
+        ),
+        ("version = 0x", "1:11: this is not a number"),
+        ("version = 99999999999999999999", "this number is too large"),
+        ("role.a.seal = False", "write true or false, in lower case"),
+        ("role.a.seal = no", "write true or false, in lower case"),
+        (
+            r#"role.a.description = "C:\dir""#,
+            "put the text in single quotes",
+        ),
+        (
+            "role.a.description = '''x\n[role.b]\n",
+            "1:22: this text runs to the end of the file",
+        ),
+        ("[group.domain users]", r#"as in [group."domain users"]"#),
+        ("[role.“a”]", "replace the typographic quotes"),
+        ("; note", "a comment starts with #"),
+        ("// note", "a comment starts with #"),
+        ("version = 1\r", "save the file with LF or CRLF line ends"),
+        ("version = 1\n\x1a", "replace the invisible U+001A"),
+        ("version = 1\n\0\0\0", "restore the file"),
+        (
+            "\nrole.a.groups = ['x'\n\n[role.b]",
+            "the bracket on line 2 is closed",
+        ),
+    ] {
+        let found = lines(compile(text).unwrap_err());
+        assert!(
+            matches!(&found[..], [one] if one.contains(expected)),
+            "{found:?}"
+        );
+    }
+}
+
+#[test]
+fn a_rule_cannot_hide_behind_a_line_separator_in_a_comment() {
+    for separator in ['\u{2028}', '\u{2029}'] {
+        let text = format!("[role.a]\n# note{separator}reauthenticate = true");
+        assert_eq!(
+            lines(compile(&text).unwrap_err()),
+            [
+                "p.toml:2:7: what follows may look like a new line, but is part of the comment; \
+              replace this sign with a line break"
+            ]
+        );
+        assert!(compile(&format!("# note{separator}\n[role.a]")).is_ok());
+    }
+}
