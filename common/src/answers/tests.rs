@@ -241,6 +241,54 @@ user.u.roles = ["c", "guarded", "marker", "another-marker"]"#;
 }
 
 #[test]
+fn roles_that_differ_in_effect_are_not_duplicates() {
+    for (a, b, alike) in [
+        ("max_active = 1", "max_active = 1", false),
+        ("max_members = 1", "max_members = 1", false),
+        ("hosts = ['p', 'q']", "hosts = ['q', 'p']", true),
+        (
+            "hosts = ['p', 'q']",
+            "hosts = ['q'], contains = ['p']",
+            false,
+        ),
+        (
+            "hours = ['Mon', 'Tue']",
+            "hours = ['Tue'], contains = ['mon']",
+            false,
+        ),
+        (
+            "contains = ['open']",
+            "contains = ['open'], seal = true",
+            false,
+        ),
+        ("", "seal = true", true),
+    ] {
+        let text = format!(
+            "role.p.hosts = ['p']\nrole.mon.hours = ['Mon']\nrole.open.seal = false
+            role.a = {{ groups = ['g'], {a} }}\nrole.b = {{ groups = ['g'], {b} }}"
+        );
+        assert_eq!(
+            warned("duplicate-role", &text).len(),
+            usize::from(alike),
+            "{b}"
+        );
+    }
+}
+
+#[test]
+fn a_groups_default_role_is_not_blocked_by_one_that_only_some_members_have() {
+    let dead = |roles: &str| {
+        let text = format!(
+            "role = {{ x = {{}}, y = {{}} }}\nuser.u.roles = ['x']
+            group.g = {{ roles = [{roles}], default_roles = ['x', 'y'] }}
+            separation.s = {{ kind = 'dynamic', roles = ['x', 'y'] }}"
+        );
+        warned("dead-default", &text).len()
+    };
+    assert_eq!([dead("'y'"), dead("'x', 'y'")], [0, 1]);
+}
+
+#[test]
 fn lint_is_exact_beyond_one_batch_of_marks() {
     let role = |n: usize| {
         format!(
@@ -338,6 +386,33 @@ fn lint_tells_a_root_shell_from_a_fixed_task() {
         warned("root-shell", "role.a.groups = ['docker', 'adm']"),
         ["role a gives group docker, whose members can usually become root"]
     );
+}
+
+#[test]
+fn lint_looks_through_wrappers_and_at_where_a_script_is() {
+    for (line, is_shell) in [
+        ("env LANG=C ...", true),
+        ("nice -n 10 ...", true),
+        ("timeout 10 *", true),
+        ("env nice /bin/bash", true),
+        ("busybox vi /etc/hosts", true),
+        ("bash backup.sh", true),
+        ("nice -n 10 /usr/local/bin/backup ...", false),
+        ("timeout 10 sh /usr/local/backup.sh", false),
+        ("sh -c sync", false),
+        ("awk NF /etc/hosts", false),
+    ] {
+        let (program, args) = line.split_once(' ').unwrap();
+        let args: Vec<_> = args.split(' ').collect();
+        let text = format!(
+            "[[role.a.command]]\npath = '/bin/{program}'\nargs = {args:?}\nrun_as = 'root'"
+        );
+        assert_eq!(
+            warned("root-shell", &text).len(),
+            usize::from(is_shell),
+            "{line}"
+        );
+    }
 }
 
 #[test]

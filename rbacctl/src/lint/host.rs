@@ -100,6 +100,11 @@ impl Survey {
         for user in &document.users {
             self.user(&user.name, &user.at);
         }
+        if let Some(checkers) = &policy.settings().checkers {
+            for name in &checkers.value {
+                self.user(name, &checkers.at);
+            }
+        }
         if let Some(first) = self.unchecked.first() {
             let (cause, help) = match &self.failure {
                 Some(failure) => (failure.to_string(), "lint again when the directory answers"),

@@ -89,7 +89,8 @@ pub fn warnings(policy: &Policy, all: bool) -> Vec<Warning> {
 /// Sorts in the order of loading.
 fn place(warning: &Warning) -> impl Ord {
     let at = &warning.diagnostic.at;
-    (at.file.contains("policy.d/"), at)
+    let folder = Path::new(&*at.file).parent();
+    (folder.is_some_and(|path| path.ends_with("policy.d")), at)
 }
 
 fn read(args: &Args) -> Result<Result<Sources, Diagnostics>, Error> {

@@ -117,3 +117,24 @@ fn names_that_were_not_looked_up_are_counted() {
         .says("no-such-user-2099")
         .says("with 2100 warnings");
 }
+
+#[test]
+fn a_checker_whom_the_host_lacks_is_a_warning() {
+    Folder::with(&[("p", "settings.checkers = ['root', 'no-such-user']")])
+        .exits(0, "policy lint p")
+        .says("p:1:21: this host has no user no-such-user")
+        .says("with 1 warning.");
+}
+
+#[test]
+fn warnings_come_in_the_order_of_loading_whatever_the_folder_is_called() {
+    let folder = Folder::with(&[
+        ("new-policy.d/policy.toml", "[role.a]"),
+        ("new-policy.d/policy.d/b.toml", "[role.b]"),
+    ]);
+    let report = folder.exits(0, "policy lint new-policy.d --json").json();
+    assert_eq!(
+        report["warnings"][0]["at"]["file"],
+        "new-policy.d/policy.toml"
+    );
+}

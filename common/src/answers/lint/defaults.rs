@@ -20,17 +20,23 @@ struct Obstacles<'p> {
     uncertain: FxHashSet<usize>,
 }
 
+/// The default roles of one entry that are surely active by now.
+#[derive(Default)]
+struct Earlier<'p> {
+    roles: FxHashSet<usize>,
+    /// The effective members of each dynamic set.
+    members: FxHashMap<&'p str, FxHashSet<usize>>,
+}
+
 pub(super) fn never_active(policy: &Policy, now: Timestamp, zone: &TimeZone) -> Vec<Warning> {
     let document = policy.document();
     let current = |entry: &Assignee| -> Vec<usize> {
-        let roles = entry.roles.iter().filter(|role| {
-            entry
-                .until(&role.value)
-                .is_none_or(|(_, until)| until.end(zone) > now)
-        });
-        roles
-            .filter_map(|role| policy.number(&role.value))
-            .collect()
+        let ended: FxHashSet<_> = (entry.until.iter())
+            .filter(|(_, until)| until.end(zone) <= now)
+            .filter_map(|(role, _)| policy.number(&role.value))
+            .collect();
+        let roles = policy.numbers(&entry.roles);
+        roles.filter(|role| !ended.contains(role)).collect()
     };
     let given = |entries: &[&[Assignee]]| -> FxHashSet<usize> {
         policy
@@ -44,43 +50,45 @@ pub(super) fn never_active(policy: &Policy, now: Timestamp, zone: &TimeZone) -> 
         given(&[&document.users, &document.groups]),
     );
 
+    // Each entry is judged by one list of assigned roles, which the spellings of a user share.
     let has_defaults = |entry: &&Assignee| !entry.default_roles.is_empty();
-    let users = document.users.iter().filter(has_defaults).map(|user| {
-        let spellings = policy
-            .user_entries_like(&user.name)
-            .filter_map(|name| policy.user(name));
-        (
-            "user",
-            user,
-            spellings.flat_map(current).collect(),
-            &to_groups,
-        )
-    });
-    let groups = document
-        .groups
-        .iter()
-        .filter(has_defaults)
-        .map(|group| ("group", group, Vec::new(), &to_anyone));
-    let entries: Vec<(_, _, Vec<usize>, _)> = users.chain(groups).collect();
+    let (mut entries, mut lists) = (Vec::new(), Vec::<Vec<usize>>::new());
+    let mut list_of = FxHashMap::default();
+    for user in document.users.iter().filter(has_defaults) {
+        let spellings = || policy.user_entries_like(&user.name);
+        let list = *list_of.entry(spellings().next()).or_insert_with(|| {
+            let alike = spellings().filter_map(|name| policy.user(name));
+            lists.push(alike.flat_map(current).collect());
+            lists.len() - 1
+        });
+        entries.push(("user", user, list, &to_groups));
+    }
+    for group in document.groups.iter().filter(has_defaults) {
+        entries.push(("group", group, lists.len(), &to_anyone));
+        lists.push(current(group));
+    }
+    lists.iter_mut().for_each(|list| list.sort_unstable());
     let questions: Vec<_> = (entries.iter())
-        .flat_map(|(_, entry, assigned, _)| {
+        .flat_map(|&(_, entry, list, _)| {
             policy
                 .numbers(&entry.default_roles)
-                .map(|role| (role, assigned.as_slice()))
+                .map(move |role| (role, list))
         })
         .collect();
     let obstacles = Obstacles::new(policy, &questions.iter().map(|(role, _)| *role).collect());
-    let mut containers = sweep::containers(policy, &questions).into_iter();
+    let mut containers = sweep::containers(policy, &lists, &questions).into_iter();
 
     let mut warnings = Vec::new();
-    for (kind, entry, assigned, otherwise) in &entries {
-        let mut earlier = Vec::new();
+    for (kind, entry, list, otherwise) in entries {
+        let assigned = lists.get(list).map_or(&[][..], Vec::as_slice);
+        let mut earlier = Earlier::default();
         for (name, role) in entry
             .default_roles
             .iter()
             .zip(policy.numbers(&entry.default_roles))
         {
-            let is_held = containers.next().flatten().is_some() || assigned.contains(&role);
+            let is_held =
+                containers.next().flatten().is_some() || assigned.binary_search(&role).is_ok();
             let obstacle = if is_held || otherwise.contains(&role) {
                 obstacles.after(&earlier, role)
             } else {
@@ -97,9 +105,17 @@ pub(super) fn never_active(policy: &Policy, now: Timestamp, zone: &TimeZone) -> 
                     );
                     warnings.push(Warning::new("dead-default", &name.at, message, help));
                 }
-                None if obstacles.uncertain.contains(&role) || earlier.contains(&role) => {}
-                // What only a group may bring does not surely take a place.
-                None if is_held || *kind == "group" => earlier.push(role),
+                // What only another entry may bring does not surely take a place.
+                None if is_held && !obstacles.uncertain.contains(&role) => {
+                    earlier.roles.insert(role);
+                    for (set, member) in obstacles.places_of(role) {
+                        earlier
+                            .members
+                            .entry(&set.name)
+                            .or_default()
+                            .insert(*member);
+                    }
+                }
                 None => {}
             }
         }
@@ -149,8 +165,13 @@ impl<'p> Obstacles<'p> {
         }
     }
 
+    /// Those of one set stand together.
+    fn places_of(&self, role: usize) -> &[(&'p Separation, usize)] {
+        self.places.get(&role).map_or(&[], Vec::as_slice)
+    }
+
     /// What keeps `role` from activating at a login after `earlier`, and the way out.
-    fn after(&self, earlier: &[usize], role: usize) -> Option<(String, &'static str)> {
+    fn after(&self, earlier: &Earlier, role: usize) -> Option<(String, &'static str)> {
         const HELP: &str = "remove it here; `rbacctl assume-role` activates it when it is needed";
         if self.interactive.contains(&role) {
             return Some((
@@ -159,11 +180,11 @@ impl<'p> Obstacles<'p> {
                 HELP,
             ));
         }
-        if earlier.is_empty() || earlier.contains(&role) {
+        if earlier.roles.contains(&role) {
             return None;
         }
         let limit = self.policy.settings().max_active_roles.as_ref();
-        if let Some(limit) = limit.filter(|limit| earlier.len() >= limit.value as usize) {
+        if let Some(limit) = limit.filter(|limit| earlier.roles.len() >= limit.value as usize) {
             return Some((
                 format!(
                     "the roles before it use up max_active_roles = {}",
@@ -172,15 +193,12 @@ impl<'p> Obstacles<'p> {
                 HELP,
             ));
         }
-        let places = |role: &usize| self.places.get(role).into_iter().flatten();
-        let mut taken = FxHashMap::<&str, FxHashSet<usize>>::default();
-        for (set, member) in earlier.iter().chain([&role]).flat_map(places) {
-            taken.entry(&set.name).or_default().insert(*member);
-        }
-        let (set, _) = places(&role).find(|(set, _)| {
-            taken
-                .get(set.name.as_str())
-                .is_some_and(|members| members.len() > set.at_most as usize)
+        let mut by_set = self.places_of(role).chunk_by(|a, b| a.0.name == b.0.name);
+        let set = by_set.find_map(|places| {
+            let (set, _) = places.first()?;
+            let taken = earlier.members.get(set.name.as_str())?;
+            let new = places.iter().filter(|(_, member)| !taken.contains(member));
+            (taken.len() + new.count() > set.at_most as usize).then_some(set)
         })?;
         Some((
             format!(

@@ -8,15 +8,18 @@ use crate::policy::Policy;
 const RULE: &str = "root-shell";
 
 /// Run whatever they are told, unless a script or program is fixed.
-const INTERPRETERS: &str = "sh ash bash busybox csh dash fish ksh mksh tcsh zsh pwsh awk gawk mawk expect irb lua luajit node \
-    nodejs perl php python ruby tclsh env nice nohup setsid stdbuf strace sudo doas pkexec run systemd-run unshare xargs";
+const INTERPRETERS: &str = "sh ash bash csh dash fish ksh mksh tcsh zsh pwsh awk gawk mawk expect irb lua luajit node \
+    nodejs perl php python ruby tclsh";
+/// Run the command that follows their own arguments.
+const WRAPPERS: &str = "busybox chrt doas env ionice nice nohup pkexec run setsid stdbuf strace sudo systemd-run taskset \
+    time timeout unshare xargs";
 /// Offer a shell, or any file, from within.
 const INTERACTIVE: &str = "ed editor emacs ex joe mc mcedit micro nano nvim pico sensible-editor vi view vim vimdiff vigr vipw \
     visudo less man more most pager ftp gdb screen script sqlite tmux su sulogin";
 /// Run a program or write any file, given the right options.
 const STEERABLE: &str = "apt apt-get at chgrp chmod chown chroot cp crontab curl dd dnf docker dpkg find flock git insmod install \
     ip ln make modprobe mount mv nmap npm nsenter openssl passwd pacman pip podman rpm rsync runuser scp sed setcap setfacl \
-    setpriv ssh systemctl tar tcpdump tee timeout useradd usermod watch wget yum zip";
+    setpriv ssh systemctl tar tcpdump tee useradd usermod watch wget yum zip";
 const CAPABILITIES: &str = "cap_chown cap_dac_override cap_dac_read_search cap_fowner cap_mknod cap_setfcap cap_setgid \
     cap_setuid cap_sys_admin cap_sys_boot cap_sys_module cap_sys_ptrace cap_sys_rawio";
 const GROUPS: &str = "admin disk docker incus-admin kmem libvirt lxd root shadow sudo wheel";
@@ -25,26 +28,47 @@ fn among(words: &str, word: &str) -> bool {
     words.split(' ').any(|known| known == word)
 }
 
-/// How the caller gets `command` to do anything that they like.
-fn escape(command: &Command) -> Option<&'static str> {
-    let file = command.path.rsplit('/').next()?;
-    // As in `python3.11` and `vim.basic`.
-    let name = file.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
-    let name = if name.starts_with("vim.") {
+/// Without its folder, and the endings of `python3.11` and `vim.basic`.
+fn program_name(path: &str) -> &str {
+    let file = path.rsplit('/').next().unwrap_or(path);
+    if file.starts_with("vim.") {
         "vim"
     } else {
-        name
-    };
-    let operand = command
-        .args
-        .iter()
-        .find(|pattern| !pattern.starts_with('-'));
-    let is_open = command.args.last().is_some_and(|last| last == ANY_FURTHER)
-        || operand.is_some_and(|first| first == "*");
+        file.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.')
+    }
+}
+
+/// Such as `-n`, `10` and `LANG=C`.
+fn is_wrappers_own(pattern: &str) -> bool {
+    pattern.starts_with(|c: char| c == '-' || c.is_ascii_digit()) || pattern.contains('=')
+}
+
+/// How the caller gets `command` to do anything that they like.
+fn escape(command: &Command) -> Option<&'static str> {
+    const ANYTHING: Option<&str> = Some("it runs whatever the caller gives it");
     if command.path == Command::ANY_PROGRAM {
-        Some("it stands for any program")
-    } else if among(INTERPRETERS, name) && operand.and_then(|first| only_match(first)).is_none() {
-        Some("it runs whatever the caller gives it")
+        return Some("it stands for any program");
+    }
+    let (mut name, mut args) = (program_name(&command.path), command.args.iter());
+    while among(WRAPPERS, name) {
+        match args.find(|pattern| !is_wrappers_own(pattern)) {
+            Some(inner) if only_match(inner).is_some() => name = program_name(inner),
+            _ => return ANYTHING,
+        }
+    }
+    let args = args.as_slice();
+    let operand = args.iter().find(|pattern| !pattern.starts_with('-'));
+    let is_open = args.last().is_some_and(|last| last == ANY_FURTHER)
+        || operand.is_some_and(|first| first == "*");
+    // After an option, and for awk, the operand may be the program's text.
+    let has_relative_script = !name.ends_with("awk")
+        && args
+            .first()
+            .is_some_and(|first| !first.starts_with(['/', '-']));
+    if among(INTERPRETERS, name) && operand.and_then(|first| only_match(first)).is_none() {
+        ANYTHING
+    } else if among(INTERPRETERS, name) && has_relative_script {
+        Some("it looks for its script in the caller's directory")
     } else if among(INTERACTIVE, name) {
         Some("it can start a shell or open any file")
     } else if among(STEERABLE, name) && is_open {

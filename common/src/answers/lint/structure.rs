@@ -1,10 +1,12 @@
 //! Roles and containments that the policy could do without.
 
+use std::collections::BTreeSet;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Warning, sweep};
 use crate::answers::describe::{conditions, powers};
-use crate::policy::Policy;
+use crate::policy::{Policy, Role};
 
 pub(super) fn unused(policy: &Policy) -> Vec<Warning> {
     let document = policy.document();
@@ -29,6 +31,7 @@ pub(super) fn unused(policy: &Policy) -> Vec<Warning> {
 
 /// Roles are alike if they amount to the same permissions on the same conditions. One that is
 /// named by a separation, `requires` or `approval` means something by its name, and has no like.
+/// Nor has one that counts its own members or holders, or that seals what a junior leaves unsealed.
 pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
     let document = policy.document();
     let mut bearers = FxHashMap::<String, Vec<usize>>::default();
@@ -38,6 +41,11 @@ pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
         .iter()
         .flat_map(|set| policy.numbers(&set.roles))
         .collect();
+    let seal = |role: &Role| role.seal.as_ref().map(|seal| seal.value);
+    let unsealed = (document.roles.iter().enumerate())
+        .filter_map(|(number, role)| (seal(role) == Some(false)).then_some(number));
+    let above_unsealed = policy.contained_by.closure(unsealed).into_iter();
+    named.extend(above_unsealed.filter(|role| policy.role_at(*role).and_then(seal) == Some(true)));
     for (number, role) in document.roles.iter().enumerate() {
         let mut traits: Vec<_> = role
             .permissions()
@@ -46,8 +54,17 @@ pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
             .collect();
         granting.extend(traits.first().map(|_| number));
         traits.extend(conditions(role));
-        for (text, _) in traits {
+        let texts = traits.into_iter().map(|(text, _)| text);
+        // Any entry of one role's list will do, while the lists of several roles must all be met.
+        let choices = [
+            any_of(role.hosts.iter().map(|host| host.value.clone())),
+            any_of(role.hours.iter().map(|hours| hours.value.to_string())),
+        ];
+        for text in texts.chain(choices.into_iter().flatten()) {
             bearers.entry(text).or_default().push(number);
+        }
+        if role.max_members.is_some() || role.max_active.is_some() {
+            named.insert(number);
         }
         named.extend(policy.numbers(&role.requires));
         named.extend(
@@ -97,8 +114,13 @@ pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
     warnings
 }
 
+fn any_of(choices: impl Iterator<Item = String>) -> Option<String> {
+    let choices: BTreeSet<_> = choices.collect();
+    (!choices.is_empty()).then(|| format!("any of {choices:?}"))
+}
+
 pub(super) fn redundant(policy: &Policy) -> Vec<Warning> {
-    let (mut written, mut questions) = (Vec::new(), Vec::new());
+    let (mut written, mut lists, mut questions) = (Vec::new(), Vec::new(), Vec::new());
     for (number, role) in policy
         .document()
         .roles
@@ -110,12 +132,13 @@ pub(super) fn redundant(policy: &Policy) -> Vec<Warning> {
         questions.extend(
             policy
                 .numbers(&role.contains)
-                .map(|junior| (junior, policy.contains.from(number))),
+                .map(|junior| (junior, lists.len())),
         );
+        lists.push(policy.contains.from(number));
     }
     let answers = written
         .into_iter()
-        .zip(sweep::containers(policy, &questions));
+        .zip(sweep::containers(policy, &lists, &questions));
     answers
         .filter_map(|((role, junior), other)| {
             let message = format!(

@@ -3,6 +3,8 @@
 //! A walk for each question would cost users times depth, and a table of all answers roles
 //! squared. So roles are given marks, and 128 marks at a time flow up the hierarchy in one pass.
 
+use std::collections::BTreeMap;
+
 use rustc_hash::FxHashMap;
 
 use crate::policy::Policy;
@@ -52,26 +54,39 @@ pub(super) fn inherit(
     }
 }
 
-/// For each pair of a role and a list, another role of the list that contains it.
-pub(super) fn containers(policy: &Policy, questions: &[(usize, &[usize])]) -> Vec<Option<usize>> {
-    let mut about = FxHashMap::<usize, Vec<_>>::default();
-    for (number, (role, list)) in questions.iter().enumerate() {
-        about.entry(*role).or_default().push((number, *list));
+/// For each pair of a role and the number of one of `lists`, the first other role of that list that
+/// contains it. A list is read once for each batch, however many questions it is in.
+pub(super) fn containers(
+    policy: &Policy,
+    lists: &[impl AsRef<[usize]>],
+    questions: &[(usize, usize)],
+) -> Vec<Option<usize>> {
+    let (mut marks, mut mark_of) = (Vec::new(), FxHashMap::default());
+    let mut wanted = BTreeMap::<(usize, usize), u128>::new();
+    for &(role, list) in questions {
+        let mark = *mark_of.entry(role).or_insert_with(|| {
+            marks.push(vec![role]);
+            marks.len() - 1
+        });
+        *wanted.entry((mark - mark % WIDTH, list)).or_default() |= 1 << (mark % WIDTH);
     }
-    let about: Vec<_> = about.into_iter().collect();
-    let marks: Vec<_> = about.iter().map(|(role, _)| vec![*role]).collect();
-    let mut answers = vec![None; questions.len()];
+    let mut found = FxHashMap::default();
     inherit(policy, &marks, |first, bits| {
-        for (bit, (role, questions)) in about.iter().skip(first).take(WIDTH).enumerate() {
-            let contains = |other: &usize| {
-                other != role && bits.get(*other).is_some_and(|own| own >> bit & 1 == 1)
-            };
-            for (number, list) in questions {
-                if let Some(answer) = answers.get_mut(*number) {
-                    *answer = list.iter().copied().find(contains);
+        for (&(_, list), &wanted) in wanted.range((first, 0)..(first + WIDTH, 0)) {
+            let mut open = wanted;
+            for &other in lists.get(list).map_or(&[][..], AsRef::as_ref) {
+                let mut met = bits.get(other).map_or(0, |own| own & open);
+                while met != 0 {
+                    let bit = met.trailing_zeros() as usize;
+                    met ^= 1 << bit;
+                    if mark_of.get(&other) != Some(&(first + bit)) {
+                        open ^= 1 << bit;
+                        found.insert((first + bit, list), other);
+                    }
                 }
             }
         }
     });
-    answers
+    let answer = |(role, list): &(usize, usize)| found.get(&(*mark_of.get(role)?, *list)).copied();
+    questions.iter().map(answer).collect()
 }
