@@ -101,11 +101,25 @@ fn examine(service: &str, kind: &str, lines: &[Line]) -> Vec<Finding> {
                 format!("put `session required pam_loginuid.so` before the other session lines of /etc/pam.d/{service}"),
             ));
         }
-        // A jump on refusal is how one guards a later line, so only `ignore` loses it for certain.
+        if !ours.has_valid_control() {
+            let usual = if kind == "account" {
+                "required"
+            } else {
+                "optional"
+            };
+            findings.push(problem(
+                format!(
+                    "{}: PAM cannot read `{}`, so the line fails for everyone",
+                    ours.at, ours.control
+                ),
+                format!("write `{usual}` instead"),
+            ));
+        }
+        // A jump on refusal is how one guards a later line, so it does not lose it for certain.
         if kind == "account"
             && ["perm_denied", "authinfo_unavail"]
                 .iter()
-                .any(|result| ours.action(result) == "ignore")
+                .any(|result| matches!(ours.action(result), "ignore" | "reset"))
         {
             findings.push(problem(
                 format!(
@@ -145,6 +159,8 @@ fn skip(kind: &str, span: &[Line]) -> Option<Finding> {
     };
     let when = if skips("success") {
         "when it succeeds"
+    } else if earlier.longest_jump() >= distance {
+        "when it does not succeed"
     } else if kind == "account" && skips("new_authtok_reqd") {
         "for a user whose password has expired"
     } else {
@@ -197,7 +213,7 @@ mod tests {
         let inner = "# comment\nAuth SUFFICIENT \\\n /lib/security/pam_unix.so";
         assert_eq!(
             problems("auth include inner", inner),
-            ["inner:2: `sufficient pam_unix.so` skips pam_rbac (good:1) when it succeeds"]
+            ["inner:2: `SUFFICIENT pam_unix.so` skips pam_rbac (good:1) when it succeeds"]
         );
         assert_eq!(problems("auth substack inner", inner), [""; 0]);
         assert_eq!(
@@ -243,6 +259,71 @@ mod tests {
         assert!(
             matches!(&found[..], [one] if one.ends_with("for a user whose password has expired")),
             "{found:?}"
+        );
+    }
+
+    #[test]
+    fn a_substack_without_such_lines_still_counts_in_a_jump() {
+        let first = "auth [success=1 default=ignore] x.so\nauth substack inner";
+        assert_eq!(problems(first, "session required a.so"), [""; 0]);
+    }
+
+    #[test]
+    fn a_jump_on_failure_skips_too() {
+        assert_eq!(
+            problems(
+                "account [success=ok default=1] x.so\naccount required pam_rbac.so",
+                ""
+            ),
+            [
+                "sshd:1: `[success=ok default=1] x.so` skips pam_rbac (sshd:2) when it does not succeed"
+            ]
+        );
+    }
+
+    #[test]
+    fn lines_and_controls_are_read_as_linux_pam_reads_them() {
+        for (first, expected) in [
+            (
+                "auth required a.so \\ # b\nauth sufficient x.so",
+                "skips pam_rbac",
+            ),
+            ("auth [success=ok success=done] x.so", "skips pam_rbac"),
+            ("auth [default=done default=ok] x.so", "skips pam_rbac"),
+            ("auth [sufficient] x.so", "skips pam_rbac"),
+            ("@INCLUDE inner", "skips pam_rbac"),
+            (
+                "account [success=ok default=reset] pam_rbac.so",
+                "discards the refusals",
+            ),
+            ("auth optinal pam_rbac.so", "PAM cannot read `optinal`"),
+            (
+                "account [SUCCESS=ok] pam_rbac.so",
+                "PAM cannot read `[SUCCESS=ok]`",
+            ),
+            ("auth optional pam_rbac.so\r", "Windows line end"),
+        ] {
+            let found = problems(first, "auth sufficient x.so");
+            assert!(
+                matches!(&found[..], [one] if one.contains(expected)),
+                "{first}: {found:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_service_without_lines_of_a_kind_gets_those_of_other() {
+        let files = |name: &str| {
+            let text = if name == "other" {
+                GOOD
+            } else {
+                "account required x.so"
+            };
+            Some((name.to_owned(), text.to_owned()))
+        };
+        assert_eq!(
+            check(&files, &["cron", "rbacd"].map(String::from).into()),
+            []
         );
     }
 

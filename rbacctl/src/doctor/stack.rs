@@ -2,25 +2,32 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::num::NonZeroUsize;
+use std::path::Path;
 
 use super::{Finding, problem, read};
 
 const FOLDERS: [&str; 2] = ["/etc/pam.d", "/usr/lib/pam.d"];
 /// More than any real stack includes: files that include each other reach it.
 const MOST_INCLUDES: usize = 64;
+/// What separates fields. A carriage return does not.
+const BLANKS: [char; 2] = [' ', '\t'];
+/// Its lines stand in for a service that has none of a kind.
+const FALLBACK: &str = "other";
+/// What a control may name, from pam.conf(5).
+const RESULTS: &str = "success open_err symbol_err service_err system_err buf_err perm_denied auth_err \
+    cred_insufficient authinfo_unavail user_unknown maxtries new_authtok_reqd acct_expired session_err cred_unavail \
+    cred_expired cred_err no_module_data conv_err authtok_err authtok_recover_err authtok_lock_busy \
+    authtok_disable_aging try_again ignore abort authtok_expired module_unknown bad_item conv_again incomplete default";
 
 /// From a service's or included file's name to its path and text.
 pub type Files<'a> = &'a dyn Fn(&str) -> Option<(String, String)>;
 
+/// The first file of that name counts, even if only root may read it.
 pub fn read_installed(name: &str) -> Option<(String, String)> {
-    FOLDERS.iter().find_map(|folder| {
-        let path = if name.starts_with('/') {
-            name.to_owned()
-        } else {
-            format!("{folder}/{name}")
-        };
-        read(&path).map(|text| (path, text))
-    })
+    let mut paths = FOLDERS.iter().map(|folder| Path::new(folder).join(name));
+    let path = paths.find(|path| path.exists())?.to_str()?.to_owned();
+    read(&path).map(|text| (path, text))
 }
 
 pub fn installed_services() -> BTreeSet<String> {
@@ -34,7 +41,7 @@ pub fn installed_services() -> BTreeSet<String> {
     names.filter(|name| !name.contains(['.', '~'])).collect()
 }
 
-/// One module's line.
+/// One module's line, or the line that opens a substack.
 pub struct Line {
     /// `file:line`.
     pub at: String,
@@ -46,23 +53,48 @@ pub struct Line {
 }
 
 impl Line {
-    /// What the stack does when the module returns `result`.
-    pub fn action(&self, result: &str) -> &str {
-        let actions = match self.control.as_str() {
+    /// Pairs of a result and its action. `None` if Linux-PAM cannot read the control.
+    fn actions(&self) -> Option<Vec<(&str, &str)>> {
+        let control = self.control.trim_matches(['[', ']']);
+        let actions = match control.to_ascii_lowercase().as_str() {
             "required" => "success=ok new_authtok_reqd=ok ignore=ignore default=bad",
             "requisite" => "success=ok new_authtok_reqd=ok ignore=ignore default=die",
             "sufficient" => "success=done new_authtok_reqd=done default=ignore",
             "optional" => "success=ok new_authtok_reqd=ok default=ignore",
-            other => other.trim_matches(['[', ']']),
+            "substack" => "default=ignore",
+            _ => control,
         };
-        let action = |wanted| {
-            actions
-                .split_whitespace()
-                .find_map(|item| item.split_once('=').filter(|(key, _)| *key == wanted))
+        let is_known = |(result, action): &(&str, &str)| {
+            RESULTS.split(' ').any(|known| known == *result)
+                && (["ignore", "ok", "done", "bad", "die", "reset"].contains(action)
+                    || action.parse::<NonZeroUsize>().is_ok())
         };
-        action(result)
-            .or(action("default"))
+        let items = actions.split_whitespace();
+        items
+            .map(|item| item.split_once('=').filter(is_known))
+            .collect()
+    }
+
+    /// Otherwise the line fails the stack, whatever its module returns.
+    pub fn has_valid_control(&self) -> bool {
+        self.actions().is_some()
+    }
+
+    /// What the stack does when the module returns `result`.
+    pub fn action(&self, result: &str) -> &str {
+        let actions = self.actions().unwrap_or_default();
+        // A later pair replaces an earlier one, but a `default` only fills what is still open.
+        let named = actions.iter().rfind(|(key, _)| *key == result);
+        named
+            .or(actions.iter().find(|(key, _)| *key == "default"))
             .map_or("bad", |(_, action)| action)
+    }
+
+    /// The most lines that any result jumps over.
+    pub fn longest_jump(&self) -> usize {
+        let actions = self.actions().unwrap_or_default().into_iter();
+        let jumps = actions.filter_map(|(_, action)| action.parse().ok());
+        jumps.max().unwrap_or(0)
     }
 }
 
@@ -76,6 +108,9 @@ pub fn load(files: Files, service: &str, kind: &str) -> Result<Vec<Line>, Findin
         numbers: 0,
     };
     loader.include(service, service, &[])?;
+    if loader.lines.is_empty() && files(FALLBACK).is_some() {
+        loader.include(FALLBACK, service, &[])?;
+    }
     Ok(loader.lines)
 }
 
@@ -110,22 +145,30 @@ impl Loader<'_> {
             let (module, _) = field(rest);
             self.numbers += 1;
             let position = [within, &[self.numbers]].concat();
-            if kind == "@include" {
+            let is_include = kind.eq_ignore_ascii_case("@include");
+            if !is_include && !kind.trim_start_matches('-').eq_ignore_ascii_case(self.kind) {
+                continue;
+            }
+            if (if is_include { control } else { module }).ends_with('\r') {
+                return Err(problem(
+                    format!("{at}: PAM takes the Windows line end for part of the file's name"),
+                    format!("save {path} with Unix line ends"),
+                ));
+            }
+            if is_include {
                 self.include(control, &at, within)?;
-            } else if kind.trim_start_matches('-').eq_ignore_ascii_case(self.kind) {
-                match control.to_ascii_lowercase().as_str() {
-                    "include" => self.include(module, &at, within)?,
-                    "substack" => self.include(module, &at, &position)?,
-                    control => self.lines.push(Line {
-                        at,
-                        control: control
-                            .split('=')
-                            .map(str::trim)
-                            .collect::<Vec<_>>()
-                            .join("="),
-                        module: module.rsplit('/').next().unwrap_or(module).to_owned(),
-                        position,
-                    }),
+            } else if control.eq_ignore_ascii_case("include") {
+                self.include(module, &at, within)?;
+            } else {
+                let pieces: Vec<_> = control.split('=').map(str::trim).collect();
+                self.lines.push(Line {
+                    at: at.clone(),
+                    control: pieces.join("="),
+                    module: module.rsplit('/').next().unwrap_or(module).to_owned(),
+                    position: position.clone(),
+                });
+                if control.eq_ignore_ascii_case("substack") {
+                    self.include(module, &at, &position)?;
                 }
             }
         }
@@ -133,26 +176,32 @@ impl Loader<'_> {
     }
 }
 
-/// Without comments, and joined where a backslash continues them.
+/// Without comments, and joined where they end in a backslash that no comment follows.
 fn logical_lines(text: &str) -> Vec<(usize, String)> {
     let mut lines: Vec<(usize, String)> = Vec::new();
-    for (number, line) in (1..).zip(text.lines()) {
-        let line = line.split('#').next().unwrap_or_default().trim();
-        match lines.last_mut().filter(|(_, last)| last.ends_with('\\')) {
-            Some((_, last)) => *last = format!("{} {line}", last.trim_end_matches('\\')),
-            None => lines.push((number, line.to_owned())),
+    let mut goes_on = false;
+    for (number, line) in (1..).zip(text.split('\n')) {
+        let (words, continued) = match line.split_once('#') {
+            Some((words, _)) => (words, None),
+            None => (line, line.trim_end_matches(BLANKS).strip_suffix('\\')),
+        };
+        let words = continued.unwrap_or(words);
+        match lines.last_mut().filter(|_| goes_on) {
+            Some((_, last)) => last.extend([" ", words]),
+            None => lines.push((number, words.to_owned())),
         }
+        goes_on = continued.is_some();
     }
     lines
 }
 
 /// The first word or `[bracketed list]`, and the rest.
 fn field(text: &str) -> (&str, &str) {
-    let text = text.trim_start();
+    let text = text.trim_start_matches(BLANKS);
     let end = if text.starts_with('[') {
         text.find(']').map(|at| at + 1)
     } else {
-        text.find(char::is_whitespace)
+        text.find(BLANKS)
     };
     text.split_at(end.unwrap_or(text.len()))
 }
