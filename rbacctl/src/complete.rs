@@ -55,10 +55,7 @@ fn candidates(words: &[String]) -> Result<Candidates, u8> {
             let last = command.get_positionals().position(Arg::is_last_set);
             position = last.unwrap_or(position);
         } else if has_flags && word.starts_with('-') {
-            let flag = command
-                .get_arguments()
-                .find(|arg| spellings(arg).contains(word));
-            awaited = flag.filter(|flag| flag.get_action().takes_values());
+            awaited = flag_with_value(command, word);
         } else if let Some(inner) = command.find_subcommand(word) {
             (command, position) = (inner, 0);
         } else {
@@ -73,6 +70,12 @@ fn candidates(words: &[String]) -> Result<Candidates, u8> {
         return values(command, flag);
     }
     if has_flags && current.starts_with('-') {
+        if let Some((name, _)) = current.split_once('=')
+            && let Some(flag) = flag_with_value(command, name)
+        {
+            let joined = |(value, help)| (format!("{name}={value}"), help);
+            return Ok(values(command, flag)?.into_iter().map(joined).collect());
+        }
         let flags = command.get_arguments().filter(|arg| !arg.is_hide_set());
         let described = flags.flat_map(|arg| {
             let help = arg.get_help().map(ToString::to_string).unwrap_or_default();
@@ -91,6 +94,11 @@ fn candidates(words: &[String]) -> Result<Candidates, u8> {
             Ok(inner.map(described).collect())
         }
     }
+}
+
+fn flag_with_value<'c>(command: &'c Command, word: &str) -> Option<&'c Arg> {
+    let mut flags = command.get_arguments();
+    flags.find(|arg| arg.get_action().takes_values() && spellings(arg).iter().any(|s| s == word))
 }
 
 fn spellings(arg: &Arg) -> Vec<String> {
@@ -198,6 +206,15 @@ mod tests {
         assert_eq!(offered("run cat -"), Err(FILES));
         assert_eq!(offered("assume-role --for 1h a -- "), Err(PROGRAMS));
         assert_eq!(offered("assume-role a "), Ok(Vec::new()));
+    }
+
+    #[test]
+    fn a_value_is_completed_after_an_equals_sign() {
+        assert_eq!(offered("why --policy=/e"), Err(FILES));
+        assert_eq!(
+            for_bash("rbacctl policy graph --format=m", "m"),
+            Ok("mermaid\n".to_owned())
+        );
     }
 
     #[test]
