@@ -4,6 +4,7 @@
 //! with a notice, and what could be read two ways is refused with the option that settles it.
 
 mod decode;
+mod header;
 mod records;
 mod shape;
 #[cfg(test)]
@@ -21,7 +22,7 @@ use rbac_common::text::printable;
 use crate::access::Access;
 use records::{Row, Rows};
 use shape::Columns;
-use words::{is_column, is_lookalike, is_total, is_verdict, mark};
+use words::{PERMISSION, USER, denial, ignored_columns, is_lookalike, is_total, mark};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
@@ -73,7 +74,8 @@ pub fn read(bytes: &[u8], format: &Format) -> Result<Intake, IntakeError> {
     let text = decode::decode(bytes, format.encoding.as_deref(), &mut reader.notices)?;
     let shape = shape::detect(&text, format, &mut reader.notices)?;
     let mut rows = Rows::new(&text, shape.delimiter);
-    let header = shape.header.and_then(|at| rows.nth(at)).transpose()?;
+    let header = shape.header.map(|at| reader.header(&mut rows, at));
+    let header = header.transpose()?.flatten();
     match (shape.columns, &header) {
         (Columns::Pairs { user, permission }, _) => {
             reader.pairs(header.as_ref(), rows, (user, permission), format)?
@@ -178,6 +180,24 @@ impl Reader {
         }
     }
 
+    /// Takes the rows down to the header, which is at `place` among them.
+    fn header<'a>(
+        &mut self,
+        rows: &mut Rows<'a>,
+        place: usize,
+    ) -> Result<Option<Row<'a>>, IntakeError> {
+        let mut passed = Vec::new();
+        for row in rows.by_ref().take(place) {
+            let row = row?;
+            // Excel's mark for the delimiter.
+            if !row.cell(0).starts_with("sep=") {
+                passed.push(format!("line {}", row.line));
+            }
+        }
+        self.passed_over("what stands above the header", passed);
+        rows.next().transpose()
+    }
+
     fn pairs(
         &mut self,
         header: Option<&Row>,
@@ -185,25 +205,29 @@ impl Reader {
         (user, permission): (usize, usize),
         format: &Format,
     ) -> Result<(), IntakeError> {
-        let is_check = |header: &Row, column: usize| {
-            is_verdict(header.cell(column)) && !format.ignores(header, column)
-        };
-        let verdicts: Vec<usize> = header
-            .iter()
-            .flat_map(|header| (0..header.cells.len()).filter(|&column| is_check(header, column)))
-            .collect();
+        let mut verdicts = Vec::new();
+        if let Some(header) = header {
+            let ignored = ignored_columns(&format.ignored_columns, header)?;
+            verdicts.extend(
+                (0..header.cells.len())
+                    .filter(|column| {
+                        !ignored.contains(column) && ![user, permission].contains(column)
+                    })
+                    .filter_map(|column| Some((column, denial(header.cell(column))?))),
+            );
+        }
         let chosen = format.user_column.is_some() && format.permission_column.is_some();
         let width = header.map_or(if chosen { usize::MAX } else { 2 }, |header| {
             header.cells.len()
         });
-        let mut passed = Vec::new();
+        let (mut passed, mut like_headers) = (Vec::new(), Vec::new());
         for row in rows {
             let row = row?;
             let (who, what) = (row.cell(user), row.cell(permission));
-            if header.is_some_and(|header| header.cells == row.cells) {
-                continue;
-            }
-            if what.is_empty() || is_total(who) && what.parse::<u64>().is_ok() {
+            if what.is_empty()
+                || is_total(who) && what.parse::<u64>().is_ok()
+                || header.is_some_and(|header| header.cells == row.cells)
+            {
                 passed.push(format!("line {}", row.line));
                 continue;
             }
@@ -213,12 +237,10 @@ impl Reader {
                     format!("`{what}` has no user; fill in the user on every row"),
                 ));
             }
-            if !chosen {
-                check_width(&row, width)?;
-            }
-            if let Some(&column) = verdicts
+            check_width(&row, width)?;
+            if let Some(&(column, _)) = verdicts
                 .iter()
-                .find(|&&column| mark(row.cell(column)) != Some(true))
+                .find(|(column, denies)| denies(row.cell(*column)))
             {
                 return Err(IntakeError::at(
                     row.line,
@@ -229,9 +251,25 @@ impl Reader {
                     ),
                 ));
             }
+            let users = self.held.len();
             self.grant(row.line, who, what)?;
+            if self.held.len() > users
+                && USER.rank(who).is_some()
+                && PERMISSION.rank(what).is_some()
+            {
+                like_headers.push(format!("line {}", row.line));
+            }
         }
-        self.passed_over("totals and rows without a permission", passed);
+        self.passed_over(
+            "totals, repeated headers and rows without a permission",
+            passed,
+        );
+        if !like_headers.is_empty() {
+            self.notices.push(format!(
+                "read as a user and a permission, though it looks like a header: {}",
+                listed(like_headers)
+            ));
+        }
         Ok(())
     }
 
@@ -254,7 +292,8 @@ impl Reader {
         }) {
             passed.push(format!("line {}", total.line));
         }
-        rows.retain(|row| row.cells != header.cells);
+        let repeated = rows.extract_if(.., |row| row.cells == header.cells);
+        passed.extend(repeated.map(|row| format!("line {}", row.line)));
         if format.layout.is_none() && rows.iter().all(|row| mark(row.cell(label)).is_some()) {
             return Err(IntakeError::at(
                 header.line,
@@ -266,8 +305,9 @@ impl Reader {
         }
         rows.iter()
             .try_for_each(|row| check_width(row, header.cells.len()))?;
-        for column in (0..header.cells.len())
-            .filter(|&column| column != label && !format.ignores(header, column))
+        let ignored = ignored_columns(&format.ignored_columns, header)?;
+        for column in
+            (0..header.cells.len()).filter(|column| *column != label && !ignored.contains(column))
         {
             let heading = header.cell(column);
             let marked: Vec<_> = rows
@@ -296,6 +336,20 @@ impl Reader {
                         ),
                     ));
                 }
+                None if marked.is_empty() => {}
+                None if heading.is_empty() => {
+                    return Err(IntakeError::at(
+                        header.line,
+                        format!(
+                            "column {0} has marks but no heading; give it one, or give --ignore-column {0}",
+                            column + 1
+                        ),
+                    ));
+                }
+                None if is_total(heading) => self.notices.push(format!(
+                    "`{heading}` holds only marks, so it was not taken for a total; --ignore-column {} passes over it",
+                    column + 1
+                )),
                 None => {}
             }
             for row in marked {
@@ -307,16 +361,8 @@ impl Reader {
                 self.grant(row.line, user, permission)?;
             }
         }
-        self.passed_over("totals and text in the grid", passed);
+        self.passed_over("totals, repeated headers and text in the grid", passed);
         Ok(())
-    }
-}
-
-impl Format {
-    fn ignores(&self, header: &Row, column: usize) -> bool {
-        self.ignored_columns
-            .iter()
-            .any(|name| is_column(name, header, column))
     }
 }
 

@@ -1,9 +1,8 @@
 //! Works out from the first rows how a file is laid out, or says which option would settle it.
 
-use std::borrow::Cow;
-
+use super::header::{self, is_pair};
 use super::records::{Row, Rows};
-use super::words::{PERMISSION, USER, has_kind, is_total, mark};
+use super::words::{Heading, PERMISSION, USER, has_kind, is_heading, is_total, mark};
 use super::{Format, IntakeError, Layout};
 
 /// How many rows are looked at. A title above the header must be shorter.
@@ -134,12 +133,29 @@ pub fn detect(
     })
 }
 
+/// Whether an option chose a column by its heading, and so says that there is a header.
+fn is_by_name(chosen: &Option<String>) -> bool {
+    chosen
+        .as_ref()
+        .is_some_and(|name| name.parse::<usize>().is_err())
+}
+
 /// What was taken for granted without the file or an option saying so.
 fn assumption(shape: &Shape, rows: &[Row], format: &Format) -> Option<String> {
+    let is_settled =
+        |heading: Heading, chosen, cell: &str| heading.is_own_word(cell) || is_by_name(chosen);
     match (shape.header.and_then(|at| rows.get(at)), shape.columns) {
         (None, Columns::Pairs { user, .. }) if !format.no_header => Some(format!(
             "there is no header, so column {} was read as the user; --user-column chooses another", user + 1
         )),
+        (Some(header), Columns::Pairs { user, permission }) => {
+            let (who, what) = (header.cell(user), header.cell(permission));
+            let is_sure = is_settled(USER, &format.user_column, who)
+                && is_settled(PERMISSION, &format.permission_column, what);
+            (!is_sure).then(|| format!(
+                "line {} was read as the header, with users under `{who}` and permissions under `{what}`; give --no-header if it is a pair", header.line
+            ))
+        }
         (Some(header), Columns::Grid { label, users_down: true }) if format.layout.is_none() && USER.rank(header.cell(label)).is_none() => {
             Some("the rows of the grid were read as users; --layout transposed-grid reads them as permissions".to_owned())
         }
@@ -152,23 +168,7 @@ fn headed_pairs(rows: &[Row], format: &Format) -> Found {
         format.user_column.as_deref(),
         format.permission_column.as_deref(),
     );
-    let names = |row: &Row, user, permission| {
-        row.cells.len() > 1
-            && !USER.candidates(row, user).is_empty()
-            && !PERMISSION.candidates(row, permission).is_empty()
-    };
-    let names_both = |row: &Row| names(row, user, permission);
-    // A title such as `Users, permissions` names both too, so the last of a run is the header.
-    let mut run = rows
-        .iter()
-        .enumerate()
-        .skip_while(|(_, row)| !names_both(row));
-    let first = run.next();
-    let Some((at, header)) = run
-        .take_while(|(_, row)| names_both(row) && names(row, None, None))
-        .last()
-        .or(first)
-    else {
+    let Some((at, header)) = header::find(rows, format)? else {
         return Ok(None);
     };
     let body = rows.get(at + 1..).unwrap_or_default();
@@ -187,15 +187,28 @@ fn headed_pairs(rows: &[Row], format: &Format) -> Found {
             "the permission column holds only marks, as in a grid; choose with --layout pairs or --layout grid",
         ));
     }
-    match (
-        USER.find(header, user)?,
-        PERMISSION.find(header, permission)?,
-    ) {
-        (Some(user), Some(permission)) if user != permission => {
-            Ok(Some((Some(at), Columns::Pairs { user, permission })))
-        }
-        _ => Ok(None),
+    let found = USER
+        .find(header, user)?
+        .zip(PERMISSION.find(header, permission)?);
+    let Some((user, permission)) = found.filter(|(user, permission)| user != permission) else {
+        return Ok(None);
+    };
+    let is_data = |row: &Row| is_pair(row, body, (user, permission));
+    if let Some(row) = rows.iter().take(at).find(|row| is_data(row)) {
+        return Err(IntakeError::at(
+            header.line,
+            format!(
+                "this reads like the header, but line {} above it like a user and a permission; make the header the first line, or give --no-header if there is none",
+                row.line
+            ),
+        ));
     }
+    // Columns that are chosen by number fit any first row.
+    let is_missing = !is_by_name(&format.user_column)
+        && !is_by_name(&format.permission_column)
+        && !header.cells.iter().any(|cell| is_heading(cell))
+        && is_data(header);
+    Ok((!is_missing).then_some((Some(at), Columns::Pairs { user, permission })))
 }
 
 fn grid(rows: &[Row], format: &Format) -> Found {
@@ -213,6 +226,10 @@ fn grid(rows: &[Row], format: &Format) -> Found {
         .split_last()
         .filter(|(last, _)| is_total(last.cell(0)))
         .map_or(body, |(_, above)| above);
+    let body: Vec<_> = body
+        .iter()
+        .filter(|row| row.cells != header.cells)
+        .collect();
     let transposed = match format.layout {
         Some(layout) => layout == Layout::TransposedGrid,
         None => {
@@ -235,6 +252,19 @@ fn grid(rows: &[Row], format: &Format) -> Found {
         && columns.clone().any(says_yes);
     if columns.is_empty() || format.layout.is_none() && !is_grid {
         return Ok(None);
+    }
+    let is_row_of_grid = !header.cell(0).is_empty()
+        && !is_heading(header.cell(0))
+        && header
+            .cells
+            .iter()
+            .skip(1)
+            .any(|cell| mark(cell) == Some(true));
+    if is_row_of_grid && rows.iter().take(at).any(|row| row.cells.len() > 1) {
+        return Err(IntakeError::at(
+            header.line,
+            "this has marks, but more cells than any header above it; give every column a heading",
+        ));
     }
     // A permission may be called `login` or `mail`: its column holds marks, not names.
     let names = |column: usize| {
@@ -288,14 +318,9 @@ fn bare_pairs(rows: &[Row], format: &Format) -> Found {
         (None, None) if has_kind(first.cell(0)) => (1, 0),
         (None, None) => (0, 1),
     };
-    let recurs = |column| {
-        rest.iter()
-            .any(|row| row.cell(column) == first.cell(column) && row.cells != first.cells)
-    };
-    let is_heading = |cell: &Cow<str>| USER.rank(cell).or(PERMISSION.rank(cell)).is_some();
     let is_data = first.cells.len() == 2
-        && !first.cells.iter().any(is_heading)
-        && (has_kind(first.cell(permission)) || recurs(0) || recurs(1));
+        && !first.cells.iter().any(|cell| is_heading(cell))
+        && is_pair(first, rest, (user, permission));
     Ok((user != permission && (format.no_header || is_data))
         .then_some((None, Columns::Pairs { user, permission })))
 }

@@ -60,12 +60,8 @@ fn exports_give_the_same_access_without_a_notice() {
         &CLEAN.replace(',', " ,\u{a0} "),
         &CLEAN.replace('\n', ",,\n,,\n\n"),
         &format!("sep=;\n{}", CLEAN.replace(',', ";")),
-        &format!("Access report, March\n\n{CLEAN}"),
-        &format!("Users, permissions\n{CLEAN}"),
-        &format!("{CLEAN}\u{feff}{CLEAN}"),
-        "Entitlement,Name,User ID\npost,B,bo\naction:post,Z,Zoë\ngroup:ledger,Z,Zoë",
         "\"USER_NAME\", \"Permissions\"\n\"Zoë\", \"group:ledger\"\nZoë,post\nbo,post\n",
-        "Who has what\nuser;post;group:ledger;mail\nbo;X;;\nZoë;yes;1,0;no\n",
+        "user;post;group:ledger;mail\nbo;X;;\nZoë;yes;1,0;no\n",
         "Permission,bo,Zoë\npost,1,1\ngroup:ledger,0,1\n",
         ",bo,Zoë\npost,TRUE,TRUE\ngroup:ledger,FALSE,TRUE\n",
     ] {
@@ -85,6 +81,34 @@ fn what_is_assumed_or_passed_over_is_said() {
         (
             "user,post,group:ledger,Total\nbo,1,0,1\nZoë,1,1,2\nTotal,2,1,3\n",
             "line 4 and column `Total`",
+        ),
+        (
+            &format!("Access report, March\n\n{CLEAN}"),
+            "above the header: line 1",
+        ),
+        (
+            &format!("Users, permissions\n{CLEAN}"),
+            "above the header: line 1",
+        ),
+        (
+            "Who has what\nuser;post;group:ledger\nbo;X\nZoë;x;x\n",
+            "above the header: line 1",
+        ),
+        (
+            &format!("{CLEAN}\u{feff}{CLEAN}"),
+            "repeated headers and rows without a permission: line 5",
+        ),
+        (
+            "user,post,group:ledger\nbo,x\nuser,post,group:ledger\nZoë,x,x\n",
+            "in the grid: line 3",
+        ),
+        (
+            "Entitlement,Name,User ID\npost,B,bo\naction:post,Z,Zoë\ngroup:ledger,Z,Zoë",
+            "line 1 was read as the header, with users under `User ID` and permissions under `Entitlement`",
+        ),
+        (
+            &CLEAN.replace("user,permission", "member,access"),
+            "give --no-header if it is a pair",
         ),
         (&format!("{CLEAN}idle,\nTotal,3\n"), "line 5 and line 6"),
     ] {
@@ -138,6 +162,158 @@ fn ambiguity_names_the_option_that_settles_it() {
     refused("a,b\nc,d\n", &["--no-header"]);
     let intake = read_as("a,b\nc,d\n", &with(|f| f.no_header = true)).unwrap();
     assert_eq!(intake.access.users, ["a", "c"]);
+}
+
+fn columns(user: &str, permission: &str) -> Format {
+    Format {
+        user_column: Some(user.into()),
+        permission_column: Some(permission.into()),
+        ..Format::default()
+    }
+}
+
+#[test]
+fn a_first_pair_that_looks_like_a_header_is_kept() {
+    for (text, format, user) in [
+        (
+            "Login,Entitlement\nname,access\nbo,post\n",
+            Format::default(),
+            "name",
+        ),
+        (
+            "User;Permission\nlogin;access\nbo;post\n",
+            Format::default(),
+            "login",
+        ),
+        (
+            "Login,Right\naccount,grant\nbo,post\n",
+            columns("Login", "Right"),
+            "account",
+        ),
+    ] {
+        let intake = read_as(text, &format).unwrap();
+        let mut users = [user, "bo"];
+        users.sort_unstable();
+        assert_eq!(intake.access.users, users);
+        assert!(
+            intake
+                .notices
+                .last()
+                .unwrap()
+                .ends_with("looks like a header: line 2")
+        );
+    }
+}
+
+#[test]
+fn a_close_call_between_two_headers_is_refused() {
+    for two in [
+        "Login,Right\naccount,grant",
+        "Name,Access\nlogin,privilege",
+        "Users,Permissions\nname,access",
+    ] {
+        refused(
+            format!("{two}\nbo,post\n"),
+            &["line 1: both this and line 2", "--user-column"],
+        );
+    }
+}
+
+#[test]
+fn pairs_above_a_header_are_not_taken_for_a_title() {
+    let text = "ann,post\nlogin,access\nbo,post\n";
+    refused(text, &["line 2", "line 1 above it", "--no-header"]);
+    refused(
+        "bo,group:a\nuser,permission\n",
+        &["make the header the first line"],
+    );
+    let format = Format {
+        no_header: true,
+        ..Format::default()
+    };
+    assert_eq!(
+        read_as(text, &format).unwrap().access.users,
+        ["ann", "bo", "login"]
+    );
+}
+
+#[test]
+fn choosing_columns_loses_no_row_and_no_cell() {
+    let pairs = CLEAN.replace("user,permission\n", "");
+    assert!(same_with(&pairs, &columns("1", "2")).contains("no header"));
+    assert!(
+        same_with(format!("wer,was\n{pairs}"), &columns("1", "2"))
+            .contains("line 1 was read as the header")
+    );
+    assert_eq!(
+        same_with(format!("wer,was\n{pairs}"), &columns("wer", "was")),
+        ""
+    );
+    let namesake = read_as("wer,was\nwer,post\n", &columns("wer", "was")).unwrap();
+    assert_eq!(namesake.access.users, ["wer"]);
+    let cut = read_as(
+        "wer,was\nbo,command:/bin/cut -d, -f1\n",
+        &columns("wer", "was"),
+    );
+    assert!(cut.unwrap_err().contains("3 cells for 2 columns"));
+}
+
+#[test]
+fn a_row_marked_as_withdrawn_is_not_granted() {
+    for (heading, held, withdrawn) in [
+        ("Status", "active", "Revoked"),
+        ("state", "", "0"),
+        ("Enabled", "true", "false"),
+        ("Expired", "", "yes"),
+    ] {
+        let text = format!(
+            "user,permission,{heading}\nZoë,post,{held}\nZoë,group:ledger,{held}\nbo,post,{held}\n"
+        );
+        assert_eq!(same(&text), "");
+        refused(
+            format!("{text}cy,post,{withdrawn}\n"),
+            &["line 5", "--ignore-column 3"],
+        );
+    }
+}
+
+#[test]
+fn an_ignored_column_is_exactly_one_that_exists() {
+    let ignoring = |name: &str| {
+        let format = Format {
+            ignored_columns: vec![name.into()],
+            ..Format::default()
+        };
+        read_as("user,a.b,ab,c\nann,x,x,x\n", &format).map(|intake| intake.access.to_csv())
+    };
+    assert_eq!(ignoring("a.b").unwrap(), "user,permission\nann,ab\nann,c\n");
+    assert_eq!(ignoring("C").unwrap(), "user,permission\nann,a.b\nann,ab\n");
+    for (name, cause) in [
+        ("AB", "fits 2 columns"),
+        ("d", "fits 0"),
+        ("5", "from 1 to 4"),
+    ] {
+        assert!(ignoring(name).unwrap_err().contains(cause), "{name}");
+    }
+}
+
+#[test]
+fn doubtful_columns_of_a_grid_are_pointed_out() {
+    let grid = Format {
+        layout: Some(Layout::Grid),
+        ..Format::default()
+    };
+    let error = read_as("user,a,b\nann,x,x,note\nbo,x,x\n", &grid).unwrap_err();
+    assert!(
+        error.starts_with("line 2") && error.contains("give every column a heading"),
+        "{error}"
+    );
+    refused(
+        "user,a,,b,c\nann,x,x,x,x\n",
+        &["column 3 has marks but no heading"],
+    );
+    let intake = read_as("user,a,Total\nann,1,1\n", &Format::default()).unwrap();
+    assert!(intake.notices[0].contains("not taken for a total; --ignore-column 3"));
 }
 
 #[test]

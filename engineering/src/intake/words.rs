@@ -1,9 +1,12 @@
 //! What people write in headers and in the cells of a grid.
 
+use std::collections::BTreeSet;
+
 use super::IntakeError;
 use super::records::Row;
 
-/// One of the two columns, and its usual names: the sure ones, then those taken for want of them.
+/// One of the two columns, and its usual names: the sure ones, led by our own, then those taken
+/// for want of them.
 pub struct Heading {
     pub option: &'static str,
     names: [&'static str; 2],
@@ -37,14 +40,32 @@ fn among(words: &str, word: &str) -> bool {
     words.split(' ').any(|known| known == word)
 }
 
+/// Whether `cell` is one of `words`, perhaps as in `Users` or `User ID`.
+fn is_form_of(words: &str, cell: &str) -> bool {
+    ["", "s", "name", "names", "id", "ids"]
+        .iter()
+        .filter_map(|ending| cell.strip_suffix(ending))
+        .any(|stem| among(words, stem))
+}
+
+/// Whether `cell` is a usual name of either column.
+pub fn is_heading(cell: &str) -> bool {
+    USER.rank(cell).or(PERMISSION.rank(cell)).is_some()
+}
+
 impl Heading {
     /// How surely `cell` names this column, 0 being the surest.
     pub fn rank(&self, cell: &str) -> Option<usize> {
         let cell = folded(cell);
-        let stems = ["", "s", "name", "names", "id", "ids"].map(|ending| cell.strip_suffix(ending));
-        self.names
-            .iter()
-            .position(|names| stems.iter().flatten().any(|stem| among(names, stem)))
+        self.names.iter().position(|names| is_form_of(names, &cell))
+    }
+
+    /// Whether `cell` is the word that our own header has for this column.
+    pub fn is_own_word(&self, cell: &str) -> bool {
+        let [sure, _] = self.names;
+        sure.split(' ')
+            .next()
+            .is_some_and(|own| is_form_of(own, &folded(cell)))
     }
 
     /// The columns of `row` that answer best to this heading, or to the name or number `chosen`.
@@ -80,11 +101,33 @@ impl Heading {
 }
 
 /// Whether `name`, as given in an option, is this column's heading or its number from 1.
-pub fn is_column(name: &str, header: &Row, column: usize) -> bool {
+fn is_column(name: &str, header: &Row, column: usize) -> bool {
     match name.parse::<usize>() {
         Ok(number) => number == column + 1,
         Err(_) => folded(name) == folded(header.cell(column)),
     }
+}
+
+/// The columns that `names` stand for. An exact heading is preferred to one that is merely alike.
+pub fn ignored_columns(names: &[String], header: &Row) -> Result<BTreeSet<usize>, IntakeError> {
+    let mut ignored = BTreeSet::new();
+    for name in names {
+        let (exact, alike): (Vec<_>, Vec<_>) = (0..header.cells.len())
+            .filter(|&column| is_column(name, header, column))
+            .partition(|&column| header.cell(column) == name);
+        if exact.is_empty() && alike.len() != 1 {
+            return Err(IntakeError::at(
+                header.line,
+                format!(
+                    "--ignore-column `{name}` fits {} columns; give a heading as it is written here, or a number from 1 to {}",
+                    alike.len(),
+                    header.cells.len()
+                ),
+            ));
+        }
+        ignored.extend(if exact.is_empty() { alike } else { exact });
+    }
+    Ok(ignored)
 }
 
 /// Whether a cell says yes or no, if it says either.
@@ -111,12 +154,21 @@ pub fn mark(cell: &str) -> Option<bool> {
     }
 }
 
-/// Whether a column of this name would say if the row's permission is held at all.
-pub fn is_verdict(heading: &str) -> bool {
-    among(
-        "granted allowed allow assigned effect hasaccess decision",
-        &folded(heading),
-    )
+/// If a column of this name says whether a row's permission is held at all: the test for a cell
+/// that says it may not be.
+pub fn denial(heading: &str) -> Option<fn(&str) -> bool> {
+    const HELD: &str =
+        "granted allowed allow assigned effect hasaccess decision active enabled approved";
+    const WITHDRAWN: &str =
+        "deny denied revoked disabled inactive expired suspended removed rejected";
+    match folded(heading).as_str() {
+        heading if among(HELD, heading) => Some(|cell| mark(cell) != Some(true)),
+        heading if among(WITHDRAWN, heading) => Some(|cell| mark(cell) != Some(false)),
+        "status" | "state" => Some(|cell| {
+            !cell.is_empty() && mark(cell) == Some(false) || among(WITHDRAWN, &folded(cell))
+        }),
+        _ => None,
+    }
 }
 
 pub fn is_total(cell: &str) -> bool {
