@@ -3,19 +3,40 @@
 //! In sudoers the last match wins, so a later rule can take away; in a policy nothing can. A command
 //! is carried over only if no later rule may forbid or restrict any part of it.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use rbac_common::permission::{Command, Permission};
 
 use super::Host;
 use super::grammar::OPTIONS;
-use super::matching::{Answer, is_host, is_user, list_matches, may_overlap, translate};
-use super::sudoers::{Item, Kind, Rule, Runas, Setting};
+use super::matching::{Answer, list_matches, may_overlap, translate};
+use super::sudoers::{Item, Kind, Rule, Setting};
+use super::targets::Targets;
 
 /// Settings that confine a command, beside the [`OPTIONS`].
-const CONFINING: [&str; 2] = ["noexec", "intercept"];
+const CONFINING: [&str; 3] = ["noexec", "intercept", "runas_check_shell"];
 /// Settings under which sudo asks for somebody else's password.
 const OTHER_PASSWORDS: [&str; 3] = ["rootpw", "targetpw", "runaspw"];
+/// Settings that a command is imported without, and what to tell the reader about them.
+const CAUTIONS: [(&str, Caution); 4] = [
+    (
+        "authenticate",
+        (
+            "asks for a password",
+            "add `reauthenticate = true` to the roles that should",
+        ),
+    ),
+    ("log_input", RECORDS),
+    ("log_output", RECORDS),
+    (
+        "requiretty",
+        ("insists on a terminal", "rbacctl run does not"),
+    ),
+];
+const RECORDS: Caution = ("records the terminal", "rbacctl run does not");
+
+/// What sudo does, and what follows for roles.
+pub type Caution = (&'static str, &'static str);
 
 fn confining() -> impl Iterator<Item = &'static str> {
     CONFINING.into_iter().chain(OPTIONS.map(|(_, name)| name))
@@ -28,239 +49,173 @@ pub fn confines(name: &str) -> bool {
         .any(|known| known == name)
 }
 
+/// Whether a setting of this name asks something more of its users, such as a password.
+pub fn burdens(name: &str) -> bool {
+    CAUTIONS.iter().any(|(known, _)| *known == name)
+}
+
 pub enum Outcome {
     Granted {
         permission: Permission,
-        asks_password: bool,
-        is_recorded: bool,
+        cautions: Vec<Caution>,
     },
     LeftOut(String),
 }
 
+/// One command of a rule that may apply to the caller.
+struct Entry<'a> {
+    rule: &'a Rule,
+    item: &'a Item,
+    targets: &'a Targets<'a>,
+    is_sure: bool,
+}
+
+/// An entry that may forbid or confine: its place, its command, and what a role cannot keep.
+type Hindrance<'a> = (usize, &'a Item, String);
+
 pub struct Caller<'a> {
     host: &'a Host,
     name: &'a str,
-    /// The commands of each rule that may apply, in order, and whether it surely does.
-    entries: Vec<(&'a Rule, &'a Item, Answer)>,
+    entries: Vec<Entry<'a>>,
 }
 
 impl<'a> Caller<'a> {
-    pub fn new(host: &'a Host, name: &'a str) -> Self {
-        let mut caller = Self {
-            host,
-            name,
-            entries: Vec::new(),
-        };
-        for rule in &host.sudoers.rules {
-            let applies = caller
+    pub fn new(host: &'a Host, rules: &'a [(&'a Rule, Targets<'a>)], name: &'a str) -> Self {
+        let mut entries = Vec::new();
+        for (rule, targets) in rules {
+            let applies = host
                 .lists(&rule.users, name)
                 .min(host.is_among(&rule.hosts));
             if applies != Answer::No {
-                caller
-                    .entries
-                    .extend(rule.commands.iter().map(|item| (rule, item, applies)));
+                entries.extend(rule.commands.iter().map(|item| Entry {
+                    rule,
+                    item,
+                    targets,
+                    is_sure: applies == Answer::Yes,
+                }));
             }
         }
-        caller
+        Self {
+            host,
+            name,
+            entries,
+        }
     }
 
     /// What becomes of each command that the user may be allowed.
     pub fn outcomes(&self) -> Vec<(&'a Rule, &'a Item, Outcome)> {
         let mut outcomes = Vec::new();
-        for (at, &(rule, item, applies)) in self
-            .entries
-            .iter()
-            .enumerate()
-            .filter(|(_, (_, item, _))| !item.negated)
-        {
-            let mut add = |outcome| outcomes.push((rule, item, outcome));
-            let command = match translate(item) {
-                _ if applies == Answer::Maybe => Err(
+        let mut hindrances = BTreeMap::new();
+        let entries = self.entries.iter().enumerate();
+        for (at, entry) in entries.filter(|(_, entry)| !entry.item.negated) {
+            let mut add = |outcome| outcomes.push((entry.rule, entry.item, outcome));
+            let command = match translate(entry.item) {
+                _ if !entry.is_sure => Err(
                     "it depends on a netgroup, a network address or a name that cannot be judged here",
                 ),
                 translated => translated,
             };
-            match command {
-                Err(reason) => add(Outcome::LeftOut(reason.to_owned())),
-                Ok(command) => {
-                    let (targets, others) = self.targets(rule);
-                    let granted = targets
-                        .iter()
-                        .map(|target| self.grant(at, (rule, item), &command, target));
-                    granted
-                        .chain(others.into_iter().map(Outcome::LeftOut))
-                        .for_each(add);
+            let command = match command {
+                Ok(command) => command,
+                Err(reason) => {
+                    add(Outcome::LeftOut(reason.to_owned()));
+                    continue;
                 }
+            };
+            let Targets {
+                users,
+                caller,
+                left_out,
+            } = entry.targets;
+            for target in users.iter().copied().chain(caller.then_some(self.name)) {
+                let later = hindrances
+                    .entry(target)
+                    .or_insert_with(|| self.hindrances(target))
+                    .iter()
+                    .filter(|(place, ..)| *place > at);
+                add(self.grant(entry, &command, target, later));
             }
+            left_out.iter().cloned().map(Outcome::LeftOut).for_each(add);
         }
         outcomes
     }
 
-    fn lists(&self, list: &[Item], user: &str) -> Answer {
-        list_matches(list, |item| is_user(item, user, &self.host.directory))
-    }
-
-    /// Whom a rule surely lets the command run as, and what else it allows that a role cannot.
-    fn targets(&self, rule: &'a Rule) -> (BTreeSet<&'a str>, Vec<String>) {
-        let Some(Runas { users, groups }) = &rule.runas else {
-            return match self.default_target() {
-                Ok(target) => ([target].into(), Vec::new()),
-                Err(at) => (
-                    BTreeSet::new(),
-                    vec![format!("its target user depends on runas_default at {at}")],
-                ),
-            };
-        };
-        let mut others = Vec::new();
-        let allowed = || users.iter().filter(|item| !item.negated);
-        let is_open = allowed().any(Item::is_all);
-        let directory = &self.host.directory;
-        let named = allowed().flat_map(|item| match directory.users.get_key_value(&item.name) {
-            Some((user, _)) => vec![user.as_str()],
-            None if item.is_all() => Vec::new(),
-            None => {
-                let everyone = directory.users.keys().map(String::as_str);
-                everyone
-                    .filter(|user| is_user(item, user, directory) == Answer::Yes)
-                    .collect()
-            }
-        });
-        let mut targets: BTreeSet<_> = named.chain(is_open.then_some("root")).collect();
-        targets.retain(|target| self.lists(users, target) == Answer::Yes);
-        if users.is_empty() && groups.is_empty() {
-            targets.insert(self.name);
-        }
-        let unknown = |item: &Item| {
-            !targets
-                .iter()
-                .any(|target| is_user(item, target, &self.host.directory) == Answer::Yes)
-        };
-        if is_open {
-            others.push(
-                "only the part that runs as any other user: a role names each target".to_owned(),
-            );
-        } else if let Some(item) = allowed().find(|item| unknown(item)) {
-            others.push(format!(
-                "only the part that runs as {}, which is no user here or is excluded",
-                item.name
-            ));
-        }
-        if !groups.is_empty() {
-            others.push("only the part that chooses a group with `sudo -g`".to_owned());
-        }
-        (targets, others)
-    }
-
-    /// Whom a rule without a target list runs as, or the place of the setting that makes it vary.
-    fn default_target(&self) -> Result<&'a str, &'a str> {
-        let mut settings = self
-            .host
-            .sudoers
-            .settings
-            .iter()
-            .filter(|setting| setting.name == "runas_default");
-        settings.try_fold("root", |_, setting| {
-            match (&setting.binding, setting.value.as_deref()) {
-                (None, Some(user)) if self.host.directory.users.contains_key(user) => Ok(user),
-                _ => Err(setting.at.as_str()),
-            }
-        })
-    }
-
-    fn may_run_as(&self, rule: &Rule, target: &str) -> bool {
-        let same_uid = |user: &str| {
-            let uid = |name: &str| self.host.directory.users.get(name).map(|user| user.uid);
-            uid(user) == uid(target)
-        };
-        match &rule.runas {
-            None => self.default_target().map_or(true, same_uid),
-            Some(runas) if runas.users.is_empty() => same_uid(self.name),
-            Some(runas) => self.lists(&runas.users, target) != Answer::No,
-        }
+    fn hindrances(&self, target: &str) -> Vec<Hindrance<'a>> {
+        let entries = self.entries.iter().enumerate();
+        entries
+            .filter(|(_, entry)| self.host.may_run_as(entry.rule, self.name, target))
+            .filter_map(|(at, entry)| {
+                let Entry { rule, item, .. } = *entry;
+                let what = if item.negated {
+                    format!("the exception !{} at {}", item.name, rule.at)
+                } else {
+                    format!("{} for {}", self.restriction(entry, target)?, item.name)
+                };
+                Some((at, item, what))
+            })
+            .collect()
     }
 
     /// Where a setting that may hold for this use of `rule` is written, if one does.
-    fn in_force(
-        &self,
-        name: &str,
-        (rule, item): (&'a Rule, &Item),
-        target: &str,
-    ) -> Option<&'a str> {
+    fn in_force(&self, name: &str, entry: &Entry<'a>, target: &str) -> Option<&'a str> {
+        let (host, rule) = (self.host, entry.rule);
         if let Some(&on) = rule.flags.get(name) {
             return on.then_some(&rule.at);
         }
-        let mut found = (name == "authenticate").then_some(rule.at.as_str());
-        let mut settings: Vec<&Setting> = self
-            .host
-            .sudoers
-            .settings
-            .iter()
-            .filter(|setting| setting.name == name)
-            .collect();
-        // sudo applies settings for targets, then those for commands, after all the others.
-        settings.sort_by_key(|setting| {
-            setting
-                .binding
-                .as_ref()
-                .map(|(kind, _)| *kind)
-                .filter(|kind| matches!(kind, Kind::Runas | Kind::Command))
-        });
-        for setting in settings {
-            let applies = match &setting.binding {
-                None => Answer::Yes,
-                Some((Kind::User, list)) => self.lists(list, self.name),
-                Some((Kind::Runas, list)) => self.lists(list, target),
-                Some((Kind::Host, list)) => self.host.is_among(list),
-                Some((Kind::Command, list)) => list_matches(list, |bound| {
-                    if may_overlap(bound, item) {
-                        Answer::Maybe
-                    } else {
-                        Answer::No
-                    }
-                }),
-            };
-            match setting.value.as_deref().filter(|value| *value != "*") {
-                Some(_) if applies != Answer::No => found = Some(&setting.at),
-                None if applies == Answer::Yes => found = None,
-                _ => {}
-            }
-        }
-        found
+        let applies = |setting: &Setting| match &setting.binding {
+            None => Answer::Yes,
+            Some((Kind::User, list)) => host.lists(list, self.name),
+            Some((Kind::Runas, list)) => host.lists(list, target),
+            Some((Kind::Host, list)) => host.is_among(list),
+            Some((Kind::Command, list)) => list_matches(list, |bound| {
+                if may_overlap(bound, entry.item) {
+                    Answer::Maybe
+                } else {
+                    Answer::No
+                }
+            }),
+        };
+        let with_last = |late: &[Kind]| {
+            let mut settings: Vec<_> = host.sudoers.settings_of(name).collect();
+            settings.sort_by_key(|setting| {
+                let kind = setting.binding.as_ref().map(|(kind, _)| *kind);
+                kind.filter(|kind| late.contains(kind))
+            });
+            let at_first = (name == "authenticate").then_some(rule.at.as_str());
+            settings.into_iter().fold(at_first, |found, setting| {
+                match setting.value.as_deref().filter(|value| *value != "*") {
+                    Some(_) if applies(setting) != Answer::No => Some(setting.at.as_str()),
+                    None if applies(setting) == Answer::Yes => None,
+                    _ => found,
+                }
+            })
+        };
+        // Settings for commands come last. Versions of sudo differ on whether those for targets
+        // count where they are written or after the rest, so either order may hold.
+        with_last(&[Kind::Command]).or_else(|| with_last(&[Kind::Runas, Kind::Command]))
     }
 
     /// What sudo demands of this use that a role would not.
-    fn restriction(&self, entry: (&'a Rule, &Item), target: &str) -> Option<String> {
+    fn restriction(&self, entry: &Entry<'a>, target: &str) -> Option<String> {
         let asks = self.in_force("authenticate", entry, target).is_some();
         let passwords = OTHER_PASSWORDS.into_iter().filter(|_| asks);
         let mut names = confining().chain(passwords);
         names.find_map(|name| Some(format!("{name} at {}", self.in_force(name, entry, target)?)))
     }
 
-    fn grant(
+    fn grant<'h>(
         &self,
-        at: usize,
-        entry: (&'a Rule, &Item),
+        entry: &Entry<'a>,
         command: &Command,
         target: &str,
+        mut later: impl Iterator<Item = &'h Hindrance<'h>>,
     ) -> Outcome {
-        if let Some(restriction) = self.restriction(entry, target) {
-            return Outcome::LeftOut(format!("a role cannot keep {restriction}"));
-        }
-        for &(rule, item, _) in self.entries.iter().skip(at + 1) {
-            if may_overlap(entry.1, item) && self.may_run_as(rule, target) {
-                if item.negated {
-                    return Outcome::LeftOut(format!(
-                        "a role cannot keep the exception !{} at {}",
-                        item.name, rule.at
-                    ));
-                }
-                if let Some(restriction) = self.restriction((rule, item), target) {
-                    return Outcome::LeftOut(format!(
-                        "a role cannot keep {restriction} for {}",
-                        item.name
-                    ));
-                }
-            }
+        let lost = self.restriction(entry, target).or_else(|| {
+            let (.., what) = later.find(|(_, item, _)| may_overlap(entry.item, item))?;
+            Some(what.clone())
+        });
+        if let Some(what) = lost {
+            return Outcome::LeftOut(format!("a role cannot keep {what}"));
         }
         let run_as = (target != self.name).then(|| target.to_owned());
         let spelled = Permission::Command(Command {
@@ -268,20 +223,15 @@ impl<'a> Caller<'a> {
             ..command.clone()
         })
         .to_string();
-        let is_on = |name| self.in_force(name, entry, target).is_some();
+        let cautions = CAUTIONS
+            .into_iter()
+            .filter(|(name, _)| self.in_force(name, entry, target).is_some());
         match super::checked(&spelled) {
             Ok(permission) => Outcome::Granted {
                 permission,
-                asks_password: is_on("authenticate"),
-                is_recorded: is_on("log_input") || is_on("log_output"),
+                cautions: cautions.map(|(_, caution)| caution).collect(),
             },
             Err(reason) => Outcome::LeftOut(reason),
         }
-    }
-}
-
-impl Host {
-    pub(super) fn is_among(&self, hosts: &[Item]) -> Answer {
-        list_matches(hosts, |item| is_host(item, &self.name))
     }
 }

@@ -22,7 +22,14 @@ pub struct Group {
 #[derive(Debug, Default)]
 pub struct Directory {
     pub(super) users: BTreeMap<String, User>,
+    /// The first entry of each name, with the members of later ones of the same number.
     pub(super) groups: BTreeMap<String, Group>,
+    /// Later entries of a name with another number, which is not what the name stands for.
+    pub(super) shadowed: Vec<(String, Group)>,
+    /// For each group number, its first name and the members under any of its names.
+    by_gid: BTreeMap<u32, (String, BTreeSet<String>)>,
+    /// The numbers of each group name, in lower case.
+    gids: BTreeMap<String, BTreeSet<u32>>,
 }
 
 /// The entries of `keys` in a database, or all that it lists.
@@ -147,19 +154,30 @@ impl Directory {
                     "{source}:{line} is not a group entry; grpck can mend it"
                 ))
             })?;
+            let members: BTreeSet<_> = members
+                .split(',')
+                .map(str::trim)
+                .filter(|name| !name.is_empty())
+                .map(str::to_owned)
+                .collect();
+            self.gids
+                .entry(name.to_ascii_lowercase())
+                .or_default()
+                .insert(gid);
+            let (_, holders) = self
+                .by_gid
+                .entry(gid)
+                .or_insert_with(|| (name.to_owned(), BTreeSet::new()));
+            holders.extend(members.iter().cloned());
             let group = self.groups.entry(name.to_owned()).or_insert(Group {
                 gid,
                 members: BTreeSet::new(),
             });
-            // A later entry of the same name and another number is not what the name stands for.
             if group.gid == gid {
-                group.members.extend(
-                    members
-                        .split(',')
-                        .map(str::trim)
-                        .filter(|name| !name.is_empty())
-                        .map(str::to_owned),
-                );
+                group.members.extend(members);
+            } else {
+                self.shadowed
+                    .push((name.to_owned(), Group { gid, members }));
             }
         }
         Ok(())
@@ -169,8 +187,22 @@ impl Directory {
     pub(super) fn has_gid(&self, name: &str, gid: u32) -> bool {
         self.users.get(name).is_some_and(|user| user.gid == gid)
             || self
-                .groups
-                .values()
-                .any(|group| group.gid == gid && group.members.contains(name))
+                .by_gid
+                .get(&gid)
+                .is_some_and(|(_, members)| members.contains(name))
+    }
+
+    /// The name that a look-up of this group number gives.
+    pub(super) fn name_of(&self, gid: u32) -> Option<&str> {
+        self.by_gid.get(&gid).map(|(name, _)| name.as_str())
+    }
+
+    /// The numbers of all groups that have this name in any case.
+    pub(super) fn gids_like(&self, name: &str) -> impl Iterator<Item = u32> {
+        self.gids
+            .get(&name.to_ascii_lowercase())
+            .into_iter()
+            .flatten()
+            .copied()
     }
 }

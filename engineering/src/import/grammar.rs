@@ -59,7 +59,7 @@ impl Scanner<'_> {
                 .map(|_| text.to_owned())
         });
         let start = self.rest;
-        let name = match address {
+        let mut name = match address {
             Some(address) => address,
             None if self.is_comment() => return self.expected("a name"),
             None => {
@@ -69,6 +69,10 @@ impl Scanner<'_> {
                 prefix.unwrap_or_default().to_owned() + &self.word("#>!=:,()\"")?
             }
         };
+        if start.starts_with('\\') && name.starts_with(['%', '+']) {
+            // To sudo this is a user's name, and no user has it.
+            name.insert(0, '\\');
+        }
         Ok(Item {
             negated,
             literal: !start.starts_with(&name),
@@ -255,6 +259,7 @@ impl Scanner<'_> {
                 .find(|(word, counts)| *counts && self.keyword(word))
             {
                 break Statement::Include {
+                    at: self.at(),
                     path: self.word("")?,
                     folder: word.ends_with("dir"),
                 };

@@ -7,7 +7,8 @@ use std::net::IpAddr;
 use rbac_common::permission::{ANY_FURTHER, Command, literal_pattern};
 use rbac_common::policy::host_matches;
 
-use super::directory::{Directory, Group};
+use super::Host;
+use super::directory::Directory;
 use super::grammar::is_alias_name;
 use super::sudoers::Item;
 
@@ -38,6 +39,16 @@ pub fn list_matches(list: &[Item], matches: impl Fn(&Item) -> Answer) -> Answer 
     })
 }
 
+impl Host {
+    pub(super) fn lists(&self, users: &[Item], user: &str) -> Answer {
+        list_matches(users, |item| is_user(item, user, &self.directory))
+    }
+
+    pub(super) fn is_among(&self, hosts: &[Item]) -> Answer {
+        list_matches(hosts, |item| is_host(item, &self.name))
+    }
+}
+
 /// sudo ignores case in names unless it is told not to.
 fn same_name(written: &str, name: &str) -> Answer {
     match written == name {
@@ -48,34 +59,49 @@ fn same_name(written: &str, name: &str) -> Answer {
 
 pub fn is_user(item: &Item, user: &str, directory: &Directory) -> Answer {
     let name = item.name.as_str();
-    let account = directory.users.get(user);
     if name.starts_with('+') || name.starts_with("%:") {
         Answer::Maybe
     } else if let Some(gid) = name.strip_prefix("%#") {
         surely(gid.parse().is_ok_and(|gid| directory.has_gid(user, gid)))
     } else if let Some(written) = name.strip_prefix('%') {
-        let holds = |group: &Group| {
-            group.members.contains(user) || account.is_some_and(|account| account.gid == group.gid)
-        };
-        match directory.groups.get(written) {
-            Some(group) => surely(holds(group)),
-            None if directory
-                .groups
-                .iter()
-                .any(|(name, group)| written.eq_ignore_ascii_case(name) && holds(group)) =>
-            {
-                Answer::Maybe
-            }
-            None => Answer::No,
-        }
+        is_member(user, written, directory)
     } else if let Some(uid) = name.strip_prefix('#') {
+        let account = directory.users.get(user);
         surely(account.is_some_and(|account| uid.parse() == Ok(account.uid)))
     } else {
         same_name(name, user)
     }
 }
 
-pub fn is_host(item: &Item, host: &str) -> Answer {
+/// By default sudo turns the user's group numbers into names, and with `match_group_by_gid` the
+/// name into a number. The two differ where groups share a name or a number.
+fn is_member(user: &str, written: &str, directory: &Directory) -> Answer {
+    let is_sure = directory.groups.get(written).is_some_and(|group| {
+        directory.has_gid(user, group.gid) && directory.name_of(group.gid) == Some(written)
+    });
+    if is_sure {
+        Answer::Yes
+    } else if directory
+        .gids_like(written)
+        .any(|gid| directory.has_gid(user, gid))
+    {
+        Answer::Maybe
+    } else {
+        Answer::No
+    }
+}
+
+/// Whether `pattern` may match `host` once sudo has added the domain to it.
+fn may_match_in_full(pattern: &str, host: &str) -> bool {
+    let Some((short, _)) = pattern.split_once('.').filter(|_| !host.contains('.')) else {
+        return false;
+    };
+    // A wildcard can run on into the domain.
+    let short = short.split_inclusive('*').next().unwrap_or(short);
+    host_matches(short, host)
+}
+
+fn is_host(item: &Item, host: &str) -> Answer {
     let name = item.name.as_str();
     let is_address = name
         .split('/')
@@ -85,11 +111,7 @@ pub fn is_host(item: &Item, host: &str) -> Answer {
         Answer::Maybe
     } else if host_matches(name, host) {
         Answer::Yes
-    } else if name
-        .split_once('.')
-        .is_some_and(|(short, _)| !host.contains('.') && host_matches(short, host))
-    {
-        // sudo may know the domain.
+    } else if may_match_in_full(name, host) {
         Answer::Maybe
     } else {
         Answer::No

@@ -8,6 +8,7 @@ mod grammar;
 mod matching;
 mod scanner;
 mod sudoers;
+mod targets;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,7 @@ use std::path::Path;
 use rbac_common::permission::Permission;
 use rbac_common::policy::listed;
 use rbac_common::spelling::{check_name, shell_word};
+use rbac_common::text::is_padding;
 use serde::Serialize;
 
 use crate::access::Access;
@@ -31,8 +33,12 @@ const NOBODY: u32 = 65534;
 /// Not yet made safe to print.
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {
-    #[error("cannot read {path}: {error}")]
-    Unreadable { path: String, error: std::io::Error },
+    #[error("{}cannot read {path}: {error}", .included_at.as_ref().map_or(String::new(), |at| format!("{at}: ")))]
+    Unreadable {
+        path: String,
+        included_at: Option<String>,
+        error: std::io::Error,
+    },
     #[error("{0}; check the file with `visudo -c`")]
     Syntax(String),
     #[error("{0}")]
@@ -43,8 +49,16 @@ impl ImportError {
     fn unreadable(path: &Path, error: std::io::Error) -> Self {
         Self::Unreadable {
             path: path.display().to_string(),
+            included_at: None,
             error,
         }
+    }
+
+    fn included_at(mut self, at: &str) -> Self {
+        if let Self::Unreadable { included_at, .. } = &mut self {
+            included_at.get_or_insert_with(|| at.to_owned());
+        }
+        self
     }
 
     fn syntax(at: &str, fault: &str) -> Self {
@@ -110,6 +124,9 @@ fn checked(spelled: &str) -> Result<Permission, String> {
     if spelled.contains(char::REPLACEMENT_CHARACTER) {
         return Err("it is not UTF-8".to_owned());
     }
+    if spelled.ends_with(is_padding) {
+        return Err("it ends in a space, which CSV does not keep".to_owned());
+    }
     spelled.parse().map_err(|fault| format!("{fault}"))
 }
 
@@ -127,7 +144,8 @@ impl Host {
     pub fn import(&self, min_uid: u32) -> Import {
         let excuse = |name: &str| match self.directory.users.get(name) {
             _ if check_name("a user", name).is_err()
-                || name.contains(char::REPLACEMENT_CHARACTER) =>
+                || name.contains(char::REPLACEMENT_CHARACTER)
+                || name.trim_matches(is_padding) != name =>
             {
                 Some("a policy cannot hold the user's name")
             }
@@ -171,14 +189,26 @@ impl Host {
             }
         }
 
-        let (mut with_password, mut recorded) = (BTreeSet::new(), BTreeSet::new());
+        for (name, group) in &self.directory.shadowed {
+            let reason = format!(
+                "its gid is {}, and the name stands for an earlier group",
+                group.gid
+            );
+            for member in &group.members {
+                omitted.add("groups", &format!("group:{name}"), Some(member), &reason);
+            }
+        }
+
+        let rules = self.sudoers.rules.iter();
+        let rules: Vec<_> = rules.map(|rule| (rule, self.targets(rule))).collect();
+        let mut differences = BTreeMap::<_, BTreeSet<_>>::new();
         for (user, _) in self
             .directory
             .users
             .iter()
             .filter(|(_, user)| user.uid != 0)
         {
-            for (rule, item, outcome) in Caller::new(self, user).outcomes() {
+            for (rule, item, outcome) in Caller::new(self, &rules, user).outcomes() {
                 match (excuse(user), outcome) {
                     (Some(reason), _) => omitted.add(&rule.at, &spelled(item), Some(user), reason),
                     (None, Outcome::LeftOut(reason)) => {
@@ -188,28 +218,26 @@ impl Host {
                         None,
                         Outcome::Granted {
                             permission,
-                            asks_password,
-                            is_recorded,
+                            cautions,
                         },
                     ) => {
                         pairs.push((user.clone(), permission));
-                        with_password.extend(asks_password.then_some(&rule.at));
-                        recorded.extend(is_recorded.then_some(&rule.at));
+                        for caution in cautions {
+                            differences
+                                .entry(caution)
+                                .or_default()
+                                .insert(rule.at.as_str());
+                        }
                     }
                 }
             }
         }
         self.unmatched(&mut omitted);
         cautions.extend(self.unknown_restrictions());
-        if !with_password.is_empty() {
-            cautions.push(format!("sudo asks for a password at {}; add `reauthenticate = true` to the roles that should", listed(with_password)));
-        }
-        if !recorded.is_empty() {
-            cautions.push(format!(
-                "sudo records the terminal at {}; rbacctl run does not",
-                listed(recorded)
-            ));
-        }
+        cautions.extend(self.sudoers.cautions.iter().cloned());
+        cautions.extend(differences.into_iter().map(|((habit, advice), places)| {
+            format!("sudo {habit} at {}; {advice}", listed(places))
+        }));
         Import {
             access: pairs.into_iter().collect(),
             left_out: omitted.list,
@@ -284,8 +312,18 @@ impl Host {
     /// Where sudoers holds members of a group back, so that leaving the group would widen access.
     fn restricts(&self, name: &str, gid: Option<u32>) -> Option<&str> {
         let is_it = |item: &&Item| {
-            item.name.eq_ignore_ascii_case(&format!("%{name}"))
-                || gid.is_some_and(|gid| item.name == format!("%#{gid}"))
+            item.name
+                .strip_prefix('%')
+                .is_some_and(|written| match written.strip_prefix('#') {
+                    Some(number) => gid.is_some() && number.parse().ok() == gid,
+                    None => {
+                        written.eq_ignore_ascii_case(name)
+                            || self
+                                .directory
+                                .gids_like(written)
+                                .any(|other| Some(other) == gid)
+                    }
+                })
         };
         let rule = self.sudoers.rules.iter().find(|rule| {
             let confined = rule
@@ -304,9 +342,11 @@ impl Host {
             let Some((Kind::User | Kind::Runas, list)) = &setting.binding else {
                 return false;
             };
+            let holds_back = commands::confines(&setting.name)
+                || setting.value.is_some() && commands::burdens(&setting.name);
             list.iter()
                 .filter(is_it)
-                .any(|item| item.negated || commands::confines(&setting.name))
+                .any(|item| item.negated || holds_back)
         });
         rule.map(|rule| rule.at.as_str())
             .or(setting.map(|setting| setting.at.as_str()))

@@ -179,9 +179,8 @@ impl<'a> Scanner<'a> {
     pub fn expression(&mut self) -> Option<String> {
         let line = self
             .rest
-            .lines()
-            .next()
-            .filter(|line| line.starts_with('^'))?;
+            .starts_with('^')
+            .then(|| self.rest.lines().next())??;
         let end = line
             .match_indices('$')
             .find(|(at, _)| !line.split_at(*at).0.ends_with('\\'))?

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::ImportError;
 use super::scanner::Scanner;
@@ -15,6 +15,7 @@ use super::scanner::Scanner;
 const MAX_DEPTH: usize = 128;
 const MAX_EXPANSION: usize = 1_000_000;
 const MAX_FILES: usize = 100_000;
+const ETC: &str = "/etc";
 
 /// One entry of a list of users, hosts or commands.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -73,7 +74,11 @@ pub struct Setting {
 }
 
 pub enum Statement {
-    Include { path: String, folder: bool },
+    Include {
+        at: String,
+        path: String,
+        folder: bool,
+    },
     Aliases(Kind, Vec<(String, Vec<Item>)>),
     Defaults(Vec<Setting>),
     Rules(Vec<Rule>),
@@ -85,12 +90,16 @@ pub struct Sudoers {
     pub(super) settings: Vec<Setting>,
     /// Included files that sudo refuses to read.
     pub(super) distrusted: Vec<String>,
+    /// What differs from sudo's own reading because the file is a copy.
+    pub(super) cautions: Vec<String>,
 }
 
 struct Loader<'a> {
     host: &'a str,
     /// Off for a copy that root does not own, whose owners say nothing.
     checks_owners: bool,
+    /// The main file's folder, unless that is this host's own /etc.
+    copy: Option<PathBuf>,
     files: usize,
     aliases: BTreeMap<(Kind, String), Vec<Item>>,
     sudoers: Sudoers,
@@ -102,12 +111,24 @@ fn is_trusted(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|file| file.uid() == 0 && closed(&file))
 }
 
+fn folder_of_copy(path: &Path) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    let folder = path.parent()?;
+    (!is_within(folder, Path::new(ETC))).then(|| folder.to_owned())
+}
+
+fn is_within(path: &Path, folder: &Path) -> bool {
+    let real = |path: &Path| fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    real(path).starts_with(real(folder))
+}
+
 impl Sudoers {
     /// Reads `path` and its includes as sudo would on `host`, and expands every alias.
     pub fn read(path: &Path, host: &str) -> Result<Self, ImportError> {
         let mut loader = Loader {
             host,
             checks_owners: is_trusted(path),
+            copy: folder_of_copy(path),
             files: 0,
             aliases: BTreeMap::new(),
             sudoers: Self::default(),
@@ -165,6 +186,12 @@ impl Sudoers {
         Ok(sudoers)
     }
 
+    pub(super) fn settings_of(&self, name: &str) -> impl Iterator<Item = &Setting> {
+        self.settings
+            .iter()
+            .filter(move |setting| setting.name == name)
+    }
+
     /// Every user and group that a rule or a setting names, as a caller or as a target.
     pub(super) fn people(&self) -> impl Iterator<Item = &Item> {
         let bound = self.settings.iter().flat_map(|setting| &setting.binding);
@@ -185,6 +212,19 @@ impl Sudoers {
 }
 
 impl Loader<'_> {
+    /// Where a copy keeps a file that it includes by its full path. This host's file of that path
+    /// holds another host's rules.
+    fn copy_of(&self, included: &Path) -> Option<PathBuf> {
+        let copy = self
+            .copy
+            .as_ref()
+            .filter(|copy| !is_within(included, copy))?;
+        let rest = included
+            .strip_prefix(ETC)
+            .or_else(|_| included.strip_prefix("/"));
+        Some(copy.join(rest.ok()?))
+    }
+
     fn file(&mut self, path: &Path, depth: usize) -> Result<(), ImportError> {
         let bytes = fs::read(path).map_err(|error| ImportError::unreadable(path, error))?;
         let name = path.display().to_string();
@@ -201,15 +241,26 @@ impl Loader<'_> {
         while let Some(statement) = scanner.statement()? {
             match statement {
                 Statement::Include {
-                    path: included,
+                    at,
+                    path: written,
                     folder,
                 } => {
                     let short = self.host.split('.').next().unwrap_or_default();
-                    let included = path.with_file_name("").join(included.replace("%h", short));
-                    if folder {
-                        self.folder(&included, depth + 1)?
+                    let written = PathBuf::from(written.replace("%h", short));
+                    let copied = self.copy_of(&written);
+                    let is_copied = copied.is_some();
+                    let included = copied.unwrap_or_else(|| path.with_file_name("").join(&written));
+                    if !folder {
+                        self.file(&included, depth + 1)
+                            .map_err(|error| error.included_at(&at))?;
+                    } else if is_copied && !included.exists() {
+                        self.sudoers.cautions.push(format!(
+                            "{at} includes {}, whose rules may forbid what was imported; copy that folder to {} and import again",
+                            written.display(),
+                            included.display()
+                        ));
                     } else {
-                        self.file(&included, depth + 1)?
+                        self.folder(&included, depth + 1)?;
                     }
                 }
                 Statement::Aliases(kind, defined) => {

@@ -12,7 +12,7 @@ fn import_files(files: &[(&str, &str)]) -> Result<Import, String> {
     let folder = tempfile::tempdir().unwrap();
     let path = |name| folder.path().join(name);
     fs::create_dir(path("d")).unwrap();
-    for (name, text) in files.iter().chain(&[("passwd", PASSWD), ("group", GROUP)]) {
+    for (name, text) in [("passwd", PASSWD), ("group", GROUP)].iter().chain(files) {
         fs::write(path(name), text).unwrap();
     }
     let sudoers = Sudoers::read(&path(files[0].0), "web1").map_err(|error| error.to_string())?;
@@ -81,6 +81,8 @@ fn no_step_empties_a_group_that_holds_its_members_back() {
         "%#4 ALL = !/bin/x",
         "%adm ALL = NOEXEC: /bin/x",
         "Defaults:%adm rootpw",
+        "Defaults:%adm log_output",
+        "Defaults:%#04 authenticate",
         "Defaults:ALL,!%adm !authenticate",
     ] {
         let import = import_files(&[("sudoers", rule)]).unwrap();
@@ -221,6 +223,8 @@ fn defaults_restrict_the_rules_they_reach() {
         "Defaults>root runchroot=/jail",
         "Defaults@web1 intercept",
         "Defaults!/usr/bin/x noexec\nDefaults !noexec",
+        "Defaults>root noexec\nDefaults !noexec",
+        "Defaults runas_check_shell",
     ] {
         check(&(defaults.to_owned() + rule), &[], &["sudoers:1"]);
     }
@@ -247,6 +251,108 @@ fn defaults_restrict_the_rules_they_reach() {
         &[],
         &["runas_default"],
     );
+}
+
+#[test]
+fn a_setting_for_a_target_does_not_lift_a_later_general_one() {
+    let rule = "\nann ALL = /bin/vi";
+    check(
+        &format!("Defaults>root !noexec\nDefaults noexec{rule}"),
+        &[],
+        &["noexec at"],
+    );
+    check(
+        &format!("Defaults noexec\nDefaults>root !noexec{rule}"),
+        &["ann run_as=root /bin/vi ..."],
+        &[],
+    );
+}
+
+#[test]
+fn what_sudo_asks_beside_the_rule_is_pointed_out() {
+    let sudoers = "Defaults requiretty, log_input, log_output\nann ALL = NOPASSWD: /bin/x";
+    let cautions = import_files(&[("sudoers", sudoers)]).unwrap().cautions;
+    assert!(
+        matches!(&cautions[..], [one, other] if one.contains("insists on a terminal at") && other.contains("records the terminal at")),
+        "{cautions:?}"
+    );
+}
+
+#[test]
+fn an_exception_reaches_groups_that_share_its_name_or_number() {
+    for group in [
+        "temps:x:7:\ninterns:x:7:ann",
+        "interns:x:7:ann\ntemps:x:7:",
+        "temps:x:7:\ntemps:x:8:ann",
+        "temps:x:7:\nTemps:x:8:ann",
+    ] {
+        let files = [
+            ("sudoers", "ann, bo, !%temps ALL = /bin/x"),
+            ("group", group),
+        ];
+        let import = import_files(&files).unwrap();
+        assert_eq!(commands(&import), ["bo run_as=root /bin/x ..."], "{group}");
+        assert_eq!(import.steps, [""; 0], "{group}");
+    }
+}
+
+#[test]
+fn memberships_that_csv_would_change_are_listed() {
+    let import = import_files(&[
+        ("sudoers", ""),
+        ("passwd", "ann:x:1001:1:::\nann\u{200b}:x:1002:1:::"),
+        ("group", "ops:x:7:ann\u{200b}\nops:x:8:ann\nops :x:9:ann"),
+    ])
+    .unwrap();
+    assert_eq!(import.access.to_csv(), "user,permission\n");
+    let reasons: Vec<_> = import.left_out.iter().map(|one| &one.reason).collect();
+    assert_eq!(
+        reasons,
+        [
+            "a policy cannot hold the user's name",
+            "it ends in a space, which CSV does not keep",
+            "its gid is 8, and the name stands for an earlier group",
+        ]
+    );
+}
+
+#[test]
+fn names_are_matched_as_sudo_may_match_them() {
+    check(r"\%adm ALL = /bin/x", &[], &["no user"]);
+    check("ann ALL, !w*prod.com = /bin/x", &[], &["cannot be judged"]);
+    check(
+        "ann ALL, !db*prod.com = /bin/x",
+        &["ann run_as=root /bin/x ..."],
+        &[],
+    );
+    check("ann ALL = (ghost, shade) /bin/x", &[], &["ghost", "shade"]);
+}
+
+#[test]
+fn a_copy_includes_the_files_beside_it() {
+    let import = import_files(&[
+        (
+            "sudoers",
+            "@include /etc/more\n@includedir /etc/d\n@includedir /etc/absent.d",
+        ),
+        ("more", "ann ALL = NOPASSWD: /bin/a, /bin/b"),
+        ("d/10", "ann ALL = !/bin/b"),
+    ])
+    .unwrap();
+    assert_eq!(commands(&import), ["ann run_as=root /bin/a ..."]);
+    assert!(
+        matches!(&import.cautions[..], [only] if only.contains("sudoers:3 includes /etc/absent.d, whose rules may forbid"))
+    );
+}
+
+#[test]
+fn a_full_path_within_a_copy_is_read_as_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let (main, more) = (folder.path().join("sudoers"), folder.path().join("more"));
+    fs::write(&main, format!("@include {}", more.display())).unwrap();
+    fs::write(&more, "ann ALL = /bin/a").unwrap();
+    let rules = Sudoers::read(&main, "web1").unwrap().rules;
+    assert_eq!(rules[0].at, format!("{}:1", more.display()));
 }
 
 #[test]
@@ -277,7 +383,7 @@ fn what_sudo_would_not_read_is_an_error() {
         ("ann ALL = NEWTAG: /bin/x", "expected"),
         ("ann ALL = /bin/x a = b", "backslash"),
         ("\"ann ALL = /bin/x", "closing quote"),
-        ("@include absent", "cannot read"),
+        ("\n@include absent", "sudoers:2: cannot read"),
         ("@include sudoers", "includes itself"),
         (
             "User_Alias A = B : B = A, A\nA ALL = ALL",

@@ -1,0 +1,94 @@
+//! Whom a sudo rule lets its commands run as.
+
+use std::collections::BTreeSet;
+
+use super::Host;
+use super::matching::{Answer, is_user};
+use super::sudoers::{Item, Rule, Runas};
+
+/// The same for every caller, so it is worked out once for each rule.
+#[derive(Default)]
+pub struct Targets<'a> {
+    /// Whom the rule surely allows.
+    pub users: BTreeSet<&'a str>,
+    /// Whether it allows the caller, as `()` does.
+    pub caller: bool,
+    /// What else it allows, and why a role cannot.
+    pub left_out: Vec<String>,
+}
+
+impl Host {
+    pub(super) fn targets<'a>(&'a self, rule: &'a Rule) -> Targets<'a> {
+        let mut targets = Targets::default();
+        let Some(Runas { users, groups }) = &rule.runas else {
+            match self.default_target() {
+                Ok(user) => targets.users.extend([user]),
+                Err(at) => targets
+                    .left_out
+                    .push(format!("its target user depends on runas_default at {at}")),
+            }
+            return targets;
+        };
+        targets.caller = users.is_empty() && groups.is_empty();
+        let is_open = users.iter().any(|item| !item.negated && item.is_all());
+        for item in users.iter().filter(|item| !item.negated) {
+            let mut named = self.answering_to(item);
+            named.retain(|user| self.lists(users, user) == Answer::Yes);
+            if named.is_empty() && !is_open {
+                targets.left_out.push(format!(
+                    "only the part that runs as {}, which is no user here or is excluded",
+                    item.name
+                ));
+            }
+            targets.users.extend(named);
+        }
+        if is_open {
+            targets.left_out.push(
+                "only the part that runs as any other user: a role names each target".to_owned(),
+            );
+        }
+        if !groups.is_empty() {
+            targets
+                .left_out
+                .push("only the part that chooses a group with `sudo -g`".to_owned());
+        }
+        targets
+    }
+
+    /// The users that a target surely stands for. `ALL` is taken as root.
+    fn answering_to(&self, item: &Item) -> Vec<&str> {
+        let users = &self.directory.users;
+        match users.get_key_value(&item.name) {
+            _ if item.is_all() => vec!["root"],
+            Some((user, _)) => vec![user],
+            None => users
+                .keys()
+                .map(String::as_str)
+                .filter(|user| is_user(item, user, &self.directory) == Answer::Yes)
+                .collect(),
+        }
+    }
+
+    /// Whom a rule without a target list runs as, or the place of the setting that makes it vary.
+    fn default_target(&self) -> Result<&str, &str> {
+        let mut settings = self.sudoers.settings_of("runas_default");
+        settings.try_fold("root", |_, setting| {
+            match (&setting.binding, setting.value.as_deref()) {
+                (None, Some(user)) if self.directory.users.contains_key(user) => Ok(user),
+                _ => Err(setting.at.as_str()),
+            }
+        })
+    }
+
+    pub(super) fn may_run_as(&self, rule: &Rule, caller: &str, target: &str) -> bool {
+        let same_uid = |user: &str| {
+            let uid = |name: &str| self.directory.users.get(name).map(|user| user.uid);
+            uid(user) == uid(target)
+        };
+        match &rule.runas {
+            None => self.default_target().map_or(true, same_uid),
+            Some(runas) if runas.users.is_empty() => same_uid(caller),
+            Some(runas) => self.lists(&runas.users, target) != Answer::No,
+        }
+    }
+}
