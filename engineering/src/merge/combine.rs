@@ -172,7 +172,13 @@ fn unite<T>(ours: &mut Vec<T>, theirs: Vec<T>, name: fn(&T) -> &String, join: im
 
 /// Permissions and conditions are equal already. Juniors add up, since each can be activated alone.
 fn join_roles(one: &mut Role, other: Role) {
-    one.description = one.description.take().or(other.description);
+    match (&mut one.description, other.description) {
+        (Some(ours), Some(theirs)) if !ours.value.contains(&theirs.value) => {
+            ours.value = format!("{}; {}", ours.value, theirs.value);
+        }
+        (ours @ None, theirs) => *ours = theirs,
+        _ => {}
+    }
     add_missing(&mut one.contains, other.contains);
     add_missing(&mut one.can_assign, other.can_assign);
     add_missing(&mut one.can_revoke, other.can_revoke);

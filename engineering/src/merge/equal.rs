@@ -1,14 +1,15 @@
 //! Decides which roles of the second policy become one with a role of the first.
 //!
 //! Equal permissions are not enough. Joining must not bind anyone by a new condition or set, put
-//! two limits into one, or let one organisation approve the other's requests.
+//! two limits into one, meet a requirement that was unmet, or let one organisation approve the
+//! other's requests or grant to its people.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_common::policy::{Name, Role, Separation, SeparationKind};
 
 use super::side::{Names, Side};
-use crate::containment::names;
+use crate::containment::{names, names_of};
 
 /// From a role's name in the second policy to its name in the first.
 pub type Joined<'a> = BTreeMap<&'a str, &'a str>;
@@ -41,11 +42,21 @@ pub fn matching<'a>(first: &Side<'a>, second: &Side<'a>) -> Matching<'a> {
                 .map(|&one| (one, other)),
         );
     }
-    candidates.sort_by_key(|(one, other)| one.name != other.name);
+    // Juniors come before the seniors that wait for them.
+    candidates
+        .sort_by_key(|(one, other)| (first.permissions(&one.name).len(), one.name != other.name));
+    let guarded = [
+        guarded(first, second, candidates.iter().copied()),
+        guarded(
+            second,
+            first,
+            candidates.iter().map(|&(one, other)| (other, one)),
+        ),
+    ];
 
     let mut barred = BTreeMap::new();
     loop {
-        let mut found = pair_up(first, second, &candidates, &barred);
+        let mut found = pair_up(first, second, &candidates, &guarded, &barred);
         let turned = found
             .joined
             .iter()
@@ -71,11 +82,26 @@ pub fn matching<'a>(first: &Side<'a>, second: &Side<'a>) -> Matching<'a> {
     }
 }
 
+/// The roles of `side` that mean more than their permissions, or would once they or a junior are
+/// joined with such a role of `other`.
+fn guarded<'a>(
+    side: &Side<'a>,
+    other: &Side,
+    candidates: impl Iterator<Item = (&'a Role, &'a Role)>,
+) -> Names<'a> {
+    let means_more = |role: &str| other.restricted.contains(role) || other.grantable.contains(role);
+    let touched = candidates
+        .filter(|(_, theirs)| means_more(&theirs.name))
+        .map(|(ours, _)| ours.name.as_str());
+    &names_of(side.policy.with_seniors(touched)) | &(&side.restricted | &side.grantable)
+}
+
 /// Joins pairs until no more can be, since a senior must wait for the roles that it names.
 fn pair_up<'a>(
     first: &Side<'a>,
     second: &Side<'a>,
     candidates: &[(&'a Role, &'a Role)],
+    [ours, theirs]: &[Names; 2],
     barred: &BTreeMap<(&str, &str), String>,
 ) -> Matching<'a> {
     let mut found = Matching {
@@ -93,7 +119,8 @@ fn pair_up<'a>(
             {
                 continue;
             }
-            match obstacle((first, one), (second, other), &found.joined) {
+            let is_guarded = ours.contains(pair.0) || theirs.contains(pair.1);
+            match obstacle((first, one), (second, other), is_guarded, &found.joined) {
                 Some(reason) => drop(found.apart.insert(pair, reason.to_owned())),
                 None => {
                     taken.insert(pair.0);
@@ -110,6 +137,7 @@ fn pair_up<'a>(
 fn obstacle<'a>(
     (first, one): (&Side<'a>, &'a Role),
     (second, other): (&Side<'a>, &'a Role),
+    is_guarded: bool,
     joined: &Joined,
 ) -> Option<&'static str> {
     let same = |ours: Names, theirs: Names| {
@@ -159,31 +187,31 @@ fn obstacle<'a>(
     }
     // A junior can be activated alone, so a new one would be a way around the role's conditions.
     // Juniors with all of the role's permissions, joined in the wrong order, would make a cycle.
-    let is_restricted = first.restricted.contains(one.name.as_str())
-        || second.restricted.contains(other.name.as_str());
     let telling = |side: &Side<'a>, role: &Role| {
         let mut juniors = side.below(names(&role.contains));
         juniors.retain(|junior| {
-            is_restricted || side.permissions(junior) == side.permissions(&role.name)
+            is_guarded || side.permissions(junior) == side.permissions(&role.name)
         });
         juniors
     };
     if !same(telling(first, one), telling(second, other)) {
         return Some("they contain roles that stay apart");
     }
-    let is_counted = one.max_members.is_some() || one.max_active.is_some();
-    let approves = first.approvers.contains(one.name.as_str())
-        || second.approvers.contains(other.name.as_str());
-    if (is_counted || approves || one.admin)
-        && first.members(&one.name) != second.members(&other.name)
-    {
-        return Some(if is_counted {
-            "each has its own limit on members"
-        } else {
-            "each has authority in its own organisation"
-        });
-    }
-    None
+    let either = |ours: &Names, theirs: &Names| {
+        ours.contains(one.name.as_str()) || theirs.contains(other.name.as_str())
+    };
+    let unless_same_people = if one.max_members.is_some() || one.max_active.is_some() {
+        "each has its own limit on members"
+    } else if one.admin || either(&first.approvers, &second.approvers) {
+        "each has authority in its own organisation"
+    } else if either(&first.grantable, &second.grantable) {
+        "an administrator's grants would reach the other's members"
+    } else if either(&first.awaited, &second.awaited) {
+        "the other's members would meet a requirement that they do not meet now"
+    } else {
+        return None;
+    };
+    (first.tenures(&one.name) != second.tenures(&other.name)).then_some(unless_same_people)
 }
 
 /// Whether two sets say the same once the roles of `theirs` are renamed by `rename`.

@@ -14,12 +14,12 @@ use rbac_common::permission::Permission;
 use rbac_common::policy::{Diagnostics, Document, Policy};
 use serde::Serialize;
 
-use crate::containment::{names, names_of, restricted_roles};
+use crate::containment::{names, restricted_roles};
 use crate::writer::{self, settings_of};
 pub use clash::Clash;
 use combine::NewNames;
 use equal::Matching;
-use side::Side;
+use side::{Side, grantable_roles};
 
 /// How many overlaps are reported for one role. With a permission that all roles have, all overlap.
 const CLOSEST_OVERLAPS: usize = 10;
@@ -260,13 +260,7 @@ fn nest(
     // A junior can be activated alone, which would be a way around a senior's conditions.
     let restricted = restricted_roles(&policy);
     // A grant to the junior would reach the other organisation, and `ungrant` would miss the senior.
-    let grantable = policy
-        .document()
-        .roles
-        .iter()
-        .flat_map(|role| &role.can_grant)
-        .map(|entry| entry.role.value.as_str());
-    let grantable = names_of(policy.with_seniors(grantable));
+    let grantable = grantable_roles(&policy);
 
     let mut offers = BTreeMap::<_, Vec<_>>::new();
     for relation in relations {

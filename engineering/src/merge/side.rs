@@ -16,11 +16,47 @@ pub struct Side<'a> {
     pub policy: &'a Policy,
     pub restricted: Names<'a>,
     pub approvers: Names<'a>,
+    /// The roles whose permissions an administrator can change, directly or through a junior.
+    pub grantable: Names<'a>,
+    /// The required roles that some entry lacks or will lose, so that gaining one unlocks another.
+    pub awaited: Names<'a>,
     pub entries: BTreeMap<Holder<'a>, &'a Assignee>,
     permissions: BTreeMap<&'a str, BTreeSet<Permission>>,
 }
 
 static NONE: BTreeSet<Permission> = BTreeSet::new();
+
+/// Who has a role or can hand it out, and how long for.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tenure<'a> {
+    holder: Holder<'a>,
+    assigns: bool,
+    until: Option<String>,
+}
+
+pub fn grantable_roles(policy: &Policy) -> Names<'_> {
+    let entries = policy
+        .document()
+        .roles
+        .iter()
+        .flat_map(|role| &role.can_grant);
+    names_of(policy.with_seniors(entries.map(|entry| entry.role.value.as_str())))
+}
+
+fn awaited_roles(policy: &Policy) -> Names<'_> {
+    let document = policy.document();
+    let mut awaited = Names::new();
+    for entry in document.users.iter().chain(&document.groups) {
+        let lasting = names(&entry.roles).filter(|role| entry.until(role).is_none());
+        let lasting = names_of(policy.with_juniors(lasting));
+        let authorized = policy.with_juniors(names(&entry.roles));
+        let required = authorized
+            .into_iter()
+            .flat_map(|role| names(&role.requires));
+        awaited.extend(required.filter(|role| !lasting.contains(role)));
+    }
+    awaited
+}
 
 impl<'a> Side<'a> {
     pub fn new(label: &'a str, policy: &'a Policy) -> Self {
@@ -35,6 +71,8 @@ impl<'a> Side<'a> {
             policy,
             restricted: restricted_roles(policy),
             approvers: approvers(policy).collect(),
+            grantable: grantable_roles(policy),
+            awaited: awaited_roles(policy),
             entries: keyed("user", &document.users)
                 .chain(keyed("group", &document.groups))
                 .collect(),
@@ -78,12 +116,27 @@ impl<'a> Side<'a> {
         roles.flat_map(|role| self.permissions(role)).collect()
     }
 
-    pub fn members(&self, role: &str) -> BTreeSet<Holder<'a>> {
+    pub fn tenures(&self, role: &str) -> BTreeSet<Tenure<'a>> {
         let seniors = names_of(self.policy.with_seniors([role]));
-        let holding = self
-            .entries
+        let assigners = self
+            .roles()
             .iter()
-            .filter(|(_, entry)| names(&entry.roles).any(|role| seniors.contains(role)));
-        holding.map(|(holder, _)| *holder).collect()
+            .filter(|admin| names(&admin.can_assign).any(|role| seniors.contains(role)));
+        let assigners = names_of(
+            self.policy
+                .with_seniors(assigners.map(|admin| admin.name.as_str())),
+        );
+        let mut tenures = BTreeSet::new();
+        for (&holder, entry) in &self.entries {
+            for (assigns, through) in [(false, &seniors), (true, &assigners)] {
+                let held = names(&entry.roles).filter(|role| through.contains(role));
+                tenures.extend(held.map(|role| Tenure {
+                    holder,
+                    assigns,
+                    until: entry.until(role).map(|(_, end)| end.to_string()),
+                }));
+            }
+        }
+        tenures
     }
 }

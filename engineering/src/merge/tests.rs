@@ -204,6 +204,16 @@ fn roles_on_different_terms_stay_apart() {
         ),
         ("max_members = 1", "max_members = 1", "own limit"),
         (approves, "", "authority"),
+        (
+            "[admin_role.h]\ncan_grant = { r = ['action:*'] }",
+            "",
+            "grants would reach",
+        ),
+        (
+            "",
+            "[admin_role.h]\ncan_grant = { r = ['action:*'] }",
+            "grants would reach",
+        ),
     ] {
         let (report, policy) = merged(&side("ann", ours), &side("bo", theirs));
         assert_eq!(roles_of(&policy, "bo"), ["r-b"], "{ours}");
@@ -217,6 +227,77 @@ fn roles_on_different_terms_stay_apart() {
         &side("bo", "max_duration = '60m'"),
     );
     assert_eq!(roles_of(&policy, "bo"), ["r"]);
+}
+
+#[test]
+fn authority_that_ends_is_not_joined_with_authority_that_lasts() {
+    let side = |role: &str, until: &str| {
+        format!(
+            "role.{role}.actions = ['{role}']\nadmin_role.h.can_assign = ['{role}']\nuser.ann = {{ roles = ['h'], until = {{ {until} }} }}"
+        )
+    };
+    let (_, policy) = merged(&side("x", "h = 2020-01-01"), &side("y", ""));
+    assert_eq!(roles_of(&policy, "ann"), ["h", "h-b"]);
+    assert!(policy.user("ann").unwrap().until("h").is_some());
+    assert_eq!(
+        roles_of(&merged(&side("x", ""), &side("y", "")).1, "ann"),
+        ["h"]
+    );
+}
+
+#[test]
+fn an_administrator_cannot_hand_out_the_other_organisations_authority() {
+    let (_, policy) = merged(
+        "admin_role.h = {}\nadmin_role.top.can_assign = ['h']\nuser.ann.roles = ['top']",
+        "role.y.actions = ['y']\nadmin_role.h.can_assign = ['y']",
+    );
+    assert!(policy.role("h").unwrap().can_assign.is_empty());
+}
+
+#[test]
+fn joining_meets_no_requirement_that_was_unmet() {
+    let ours = "role.staff = {}\nuser.ann.roles = ['staff']";
+    let theirs = |entry: &str| {
+        format!("role.staff = {{}}\nrole.r = {{ actions = ['a'], requires = ['staff'] }}\n{entry}")
+    };
+    for (entry, required) in [
+        (
+            "user.ann = { roles = ['r', 'staff'], until = { staff = 2020-01-01 } }",
+            "staff-b",
+        ),
+        (
+            "group.all.roles = ['r']\ngroup.paid.roles = ['staff']",
+            "staff-b",
+        ),
+        ("user.bo.roles = ['r', 'staff']", "staff"),
+    ] {
+        let (_, policy) = merged(ours, &theirs(entry));
+        assert_eq!(
+            policy.role("r").unwrap().requires[0].value,
+            required,
+            "{entry}"
+        );
+    }
+}
+
+#[test]
+fn a_joined_role_brings_nobody_a_junior_that_their_own_policy_guards() {
+    let ours = "role.j.actions = ['a']\nrole.s = { contains = ['j'], actions = ['b'] }";
+    let theirs = "role.j.actions = ['a']\nrole.k.actions = ['a', 'b']\nrole.m.actions = ['m']\n\
+                  separation.x = { kind = 'static', roles = ['j', 'm'] }\nuser.bo.roles = ['k', 'm']";
+    for (first, second) in [(ours, theirs), (theirs, ours)] {
+        let (_, policy) = merged(first, second);
+        let authorized = policy.with_juniors(roles_of(&policy, "bo"));
+        assert_eq!(crate::containment::names_of(authorized), ["k", "m"].into());
+    }
+}
+
+#[test]
+fn a_joined_role_keeps_both_descriptions() {
+    let side = |text| format!("role.r = {{ actions = ['a'], description = '{text}' }}");
+    let (_, policy) = merged(&side("Posts"), &side("Books entries"));
+    let description = policy.role("r").unwrap().description.as_ref().unwrap();
+    assert_eq!(description.value, "Posts; Books entries");
 }
 
 #[test]

@@ -156,7 +156,7 @@ fn describe(report: &Report, path: &Path, ours: &str, theirs: &str) -> String {
         .map(|(one, other)| format!("{one} ({ours}) and {other} ({theirs})"));
     [
         format!(
-            "Wrote {}: {} for {}, each with the permissions they had.\n",
+            "Wrote {}: {} for {}, each with the permissions they had. Comments are not carried over.\n",
             shown(path),
             counted(report.roles, "role"),
             counted(report.users, "user")

@@ -114,6 +114,7 @@ fn a_merge_is_reported_and_a_clash_writes_nothing() {
     ]);
     folder
         .exits(0, "merge acme globex.toml -o p.toml")
+        .says("Comments are not carried over.")
         .says("auditor (acme) = checker (globex)")
         .says("keeper (globex) is now keeper-globex");
     assert_eq!(
