@@ -12,6 +12,7 @@ mod fields;
 mod hierarchy;
 mod hosts;
 mod hours;
+mod index;
 mod reader;
 mod references;
 mod sources;
@@ -38,6 +39,7 @@ pub use time::{Until, format_duration, later, parse_duration, parse_until};
 pub use trust::{Trust, weak_link};
 
 pub(crate) use hierarchy::Graph;
+use index::Index;
 
 use crate::permission::Permission;
 use crate::spelling::closest;
@@ -48,7 +50,7 @@ pub struct Policy {
     document: Document,
     roles: FxHashMap<Arc<str>, usize>,
     /// Users by [`folded`] name.
-    users: FxHashMap<Box<str>, Vec<usize>>,
+    users: Index,
     groups: FxHashMap<Box<str>, usize>,
     pub(crate) contains: Graph,
     pub(crate) contained_by: Graph,
@@ -92,12 +94,9 @@ impl Policy {
                 .entry(role.name.as_str().into())
                 .or_insert(number);
         }
-        policy.users.reserve(document.users.len());
-        for (number, user) in document.users.iter().enumerate() {
-            tree::push_tight(
-                policy.users.entry(folded(&user.name).into()).or_default(),
-                number,
-            );
+        policy.users = Index::with_capacity(document.users.len());
+        for user in &document.users {
+            policy.users.push(&folded(&user.name));
         }
         policy.groups = document
             .groups
@@ -156,7 +155,8 @@ impl Policy {
 
     /// The `[user]` entry of exactly this name.
     pub fn user(&self, name: &str) -> Option<&Assignee> {
-        self.users_like(name).find(|user| user.name == name)
+        self.candidates(&folded(name))
+            .find(|user| user.name == name)
     }
 
     /// The `[group]` entry of exactly this name.
@@ -168,15 +168,18 @@ impl Policy {
         self.groups.get(name).copied()
     }
 
-    fn users_like<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Assignee> + use<'a> {
-        let numbers = self.users.get(folded(name).as_str()).into_iter().flatten();
-        numbers.filter_map(|number| self.document.users.get(*number))
+    fn candidates<'a>(&'a self, folded: &str) -> impl Iterator<Item = &'a Assignee> + use<'a> {
+        let numbers = self.users.candidates(folded);
+        numbers.filter_map(|number| self.document.users.get(number))
     }
 
     /// The `[user]` entries that equal `name` but for case, `DOMAIN\` and `@domain`. They are only
     /// candidates: the caller confirms each by uid.
     pub fn user_entries_like<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
-        self.users_like(name).map(|user| user.name.as_str())
+        let wanted = folded(name);
+        let names = self.candidates(&wanted).map(|user| user.name.as_str());
+        let alike: Vec<_> = names.filter(|name| folded(name) == wanted).collect();
+        alike.into_iter().rev()
     }
 
     /// The names of all `[group]` entries.

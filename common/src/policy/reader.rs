@@ -2,13 +2,13 @@
 //!
 //! Only faults within one table are found here. What concerns several is in `constraints`.
 
-use std::collections::hash_map::Entry;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use super::fields::{Fields, Values};
+use super::index::Index;
 use super::time::{format_duration, parse_duration, parse_zone};
 use super::tree::{Key, Node, Value};
 use super::{
@@ -39,16 +39,21 @@ pub(super) fn read(sources: &Sources, errors: &mut Diagnostics) -> (Document, bo
 
 /// Joins the entries of one name, which come from different files.
 fn add_up(entries: &mut Vec<Assignee>) {
-    let mut firsts = FxHashMap::default();
-    let mut repeats = Vec::new();
+    let mut names = Index::with_capacity(entries.len());
+    let mut firsts = Vec::with_capacity(entries.len());
     for (slot, entry) in entries.iter().enumerate() {
-        match firsts.entry(entry.name.as_str()) {
-            Entry::Occupied(first) => repeats.push((*first.get(), slot)),
-            Entry::Vacant(vacant) => drop(vacant.insert(slot)),
-        }
+        let is_same = |other: &usize| entries.get(*other).is_some_and(|e| e.name == entry.name);
+        let previous = names.candidates(&entry.name).find(is_same);
+        firsts.push(
+            previous
+                .and_then(|at| firsts.get(at).copied())
+                .unwrap_or(slot),
+        );
+        names.push(&entry.name);
     }
-    for (first, repeat) in repeats {
-        if let Ok([first, repeat]) = entries.get_disjoint_mut([first, repeat]) {
+    for (slot, first) in firsts.into_iter().enumerate() {
+        // A first entry is not disjoint from itself.
+        if let Ok([first, repeat]) = entries.get_disjoint_mut([first, slot]) {
             let repeat = std::mem::take(repeat);
             first.roles.extend(repeat.roles);
             first.default_roles.extend(repeat.default_roles);

@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use rustc_hash::FxHashMap;
+use super::index::Index;
 
 /// Line and column.
 pub(super) type Position = (u32, u32);
@@ -48,7 +48,7 @@ pub(super) enum Origin {
 #[derive(Default)]
 pub(super) struct Table<'i> {
     pub entries: Vec<(Key<'i>, Node<'i>)>,
-    index: FxHashMap<Cow<'i, str>, usize>,
+    index: Option<Box<Index>>,
     origin: Origin,
 }
 
@@ -94,19 +94,23 @@ impl<'i> Node<'i> {
 
 impl<'i> Table<'i> {
     fn find(&self, key: &str) -> Option<usize> {
-        if self.entries.len() < INDEXED_FROM {
-            self.entries.iter().position(|(known, _)| known.text == key)
-        } else {
-            self.index.get(key).copied()
+        let is_it = |slot: &usize| {
+            self.entries
+                .get(*slot)
+                .is_some_and(|(known, _)| known.text == key)
+        };
+        match &self.index {
+            Some(index) => index.candidates(key).find(is_it),
+            None => (0..self.entries.len()).find(is_it),
         }
     }
 
     fn add(&mut self, key: Key<'i>, node: Node<'i>) -> usize {
         push_tight(&mut self.entries, (key, node));
         if self.entries.len() >= INDEXED_FROM {
-            let unindexed = self.entries.iter().enumerate().skip(self.index.len());
-            self.index
-                .extend(unindexed.map(|(slot, (key, _))| (key.text.clone(), slot)));
+            let index = self.index.get_or_insert_default();
+            let unindexed = self.entries.iter().skip(index.len());
+            unindexed.for_each(|(key, _)| index.push(&key.text));
         }
         self.entries.len() - 1
     }
