@@ -25,7 +25,9 @@ pub fn check_name(what: &str, name: &str) -> Result<(), Invalid> {
     } else if name.len() > MAX_NAME_BYTES {
         format!("is limited to {MAX_NAME_BYTES} bytes")
     } else if printable(name) != name {
-        format!("cannot hold control characters, as `{name}` does")
+        format!(
+            "cannot hold control characters, as `{name}` does; in TOML, put a name with a backslash in single quotes"
+        )
     } else {
         return Ok(());
     };

@@ -36,6 +36,20 @@ pub fn printable_lines(text: &str) -> String {
         .join("\n")
 }
 
+/// The same JSON, with the characters that JSON allows and a terminal would act on escaped too.
+pub fn printable_json(json: &str) -> Cow<'_, str> {
+    // Those below a space are the layout's, since a string cannot hold them raw.
+    let is_unescaped = |c: char| c > ' ' && is_active(c);
+    if !json.contains(is_unescaped) {
+        return Cow::Borrowed(json);
+    }
+    let spell = |c: char| match is_unescaped(c) {
+        true => format!("\\u{:04x}", u32::from(c)),
+        false => c.into(),
+    };
+    Cow::Owned(json.chars().map(spell).collect())
+}
+
 /// `text` as the value of a `key=value` log field.
 ///
 /// Anything but a plain word is quoted, and `=` is escaped too, so that not even a search for

@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use rbac_common::bus::Error;
-use rbac_common::text::{printable, printable_lines};
+use rbac_common::text::{printable, printable_json, printable_lines};
 use serde::Serialize;
 
 use crate::failure::cannot;
@@ -50,7 +50,21 @@ pub fn print(text: &str) -> Result<(), Error> {
 
 pub fn json(result: &impl Serialize) -> Result<(), Error> {
     let json = serde_json::to_string_pretty(result).map_err(cannot("write JSON"))?;
-    print(&(json + "\n"))
+    print(&printable_json(&(json + "\n")))
+}
+
+/// Passes on what serde_json writes, made printable. That never splits a character.
+pub struct JsonWriter<W>(pub W);
+
+impl<W: Write> Write for JsonWriter<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let piece = printable_json(str::from_utf8(bytes).map_err(io::Error::other)?);
+        self.0.write_all(piece.as_bytes()).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
 }
 
 pub fn notice(text: &str) {

@@ -97,7 +97,8 @@ impl Sheet {
                 })
             }
             Self::Json => {
-                let written = serde_json::Serializer::pretty(&mut out).collect_seq(items);
+                let writer = output::JsonWriter(&mut out);
+                let written = serde_json::Serializer::pretty(writer).collect_seq(items);
                 written
                     .map_err(io::Error::from)
                     .and_then(|()| writeln!(out))

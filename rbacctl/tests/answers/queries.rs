@@ -117,3 +117,15 @@ command = [{ path = "/bin/x", args = ["a b", "*", "..."], run_as = "root" }]"#;
         matrix
     );
 }
+
+#[test]
+fn json_holds_nothing_that_a_terminal_would_act_on() {
+    let policy = "[role.a]\ncommand = [{ path = '/bin/x', args = [\"é\\u009b2J\\u202e\"] }]\n\
+                  [user.betty]\nroles = ['a']\n";
+    let folder = Folder::with(&[("p.toml", policy)]);
+    for query in ["review role a", "review matrix"] {
+        let seen = folder.exits(0, &format!("{query} --policy p.toml --json"));
+        seen.says(r"é\u009b2J\u202e");
+        serde_json::from_str::<serde_json::Value>(&seen.stdout).unwrap();
+    }
+}
