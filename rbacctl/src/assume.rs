@@ -35,14 +35,14 @@ pub struct AssumeArgs {
     pub command: Vec<OsString>,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Debug)]
 pub struct RunArgs {
     /// Where several rules list the command, use the one that runs it as this user
     #[arg(long = "as", value_name = "USER")]
-    run_as: Option<String>,
+    pub run_as: Option<String>,
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
-    command: Vec<OsString>,
+    pub command: Vec<OsString>,
 }
 
 fn seconds(text: &str) -> Result<u64, String> {

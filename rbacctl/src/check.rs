@@ -6,16 +6,16 @@ use crate::daemon::{self, QUICK};
 use crate::failure::{NO, Outcome, YES};
 use crate::output::{self, Format, Style, styled};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Debug)]
 pub struct Args {
     /// group:NAME, command:PATH ARGS, service:NAME, or an action
-    permission: String,
+    pub permission: String,
     /// Ask about this process's session, and not your own
     #[arg(long)]
-    pid: Option<u32>,
+    pub pid: Option<u32>,
     /// Say no unless that process is this user's, in case its pid has been reused
     #[arg(long, requires = "pid")]
-    user: Option<String>,
+    pub user: Option<String>,
 }
 
 pub fn check(args: &Args, format: Format) -> Outcome {

@@ -1,5 +1,8 @@
 //! The commands. Each one's arguments are defined beside its code.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
 use clap::{Parser, Subcommand};
 
 use crate::{administration, approvals, assume, check, ending, graph, lint, review, why};
@@ -94,6 +97,35 @@ pub enum PolicyCommand {
     Reload,
 }
 
+impl Cli {
+    /// This process's arguments. On a usage error, or a call for help, it exits.
+    pub fn read() -> Self {
+        let words: Vec<OsString> = std::env::args_os().skip(1).collect();
+        Self::plain(&words).unwrap_or_else(Self::parse)
+    }
+
+    /// `run` and `check` with no option. Setting clap up takes longer than their call does.
+    fn plain(words: &[OsString]) -> Option<Self> {
+        let (name, operands) = words.split_first()?;
+        let is_option = |word: &OsString| word.as_bytes().starts_with(b"-");
+        let command = match (name.to_str()?, operands) {
+            (_, [first, ..]) if is_option(first) => return None,
+            ("run", [_, ..]) => Command::Run(assume::RunArgs {
+                run_as: None,
+                command: operands.to_vec(),
+            }),
+            ("check", [permission]) => Command::Check(check::Args {
+                permission: permission.to_str()?.to_owned(),
+                pid: None,
+                user: None,
+            }),
+            _ => return None,
+        };
+        let json = false;
+        Some(Self { json, command })
+    }
+}
+
 impl Command {
     /// Whether the exit code is another program's, so that ours must keep out of its way.
     pub fn runs_command(&self) -> bool {
@@ -102,5 +134,39 @@ impl Command {
             Self::AssumeRole(args) => !args.command.is_empty(),
             _ => false,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn meaning(cli: Cli) -> String {
+        match cli.command {
+            Command::Run(args) => format!("{} {args:?}", cli.json),
+            Command::Check(args) => format!("{} {args:?}", cli.json),
+            _ => panic!("another command"),
+        }
+    }
+
+    #[test]
+    fn plain_commands_mean_what_clap_would_make_of_them() {
+        let words: [&[u8]; 10] = [
+            b"run", b"check", b"x", b"", b"-", b"--", b"--json", b"--as", b"-h", b"\xff",
+        ];
+        let mut taken = 0;
+        for length in 0..=4 {
+            for number in 0..10_usize.pow(length) {
+                let word = |place| words[number / 10_usize.pow(place) % 10];
+                let line = (0..length).map(|place| std::ffi::OsStr::from_bytes(word(place)).into());
+                let line: Vec<OsString> = line.collect();
+                if let Some(plain) = Cli::plain(&line) {
+                    let parsed = Cli::try_parse_from([&"rbacctl".into()].into_iter().chain(&line));
+                    assert_eq!(meaning(plain), meaning(parsed.unwrap()), "{line:?}");
+                    taken += 1;
+                }
+            }
+        }
+        assert_eq!(taken, 5 * 111 + 4);
     }
 }

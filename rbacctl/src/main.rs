@@ -1,6 +1,6 @@
 //! The command line. It has no privilege of its own: it asks rbacd, or reads a policy file.
 
-#![forbid(unsafe_code)]
+#![cfg_attr(all(target_env = "gnu", not(test)), no_main)]
 
 mod administration;
 mod approvals;
@@ -23,28 +23,31 @@ mod offline;
 mod output;
 mod review;
 mod status;
+mod system;
 mod why;
-
-use std::process::ExitCode;
-
-use clap::Parser;
 
 use cli::{Cli, Command, PolicyCommand};
 use failure::Outcome;
 use output::Format;
 
-fn main() -> ExitCode {
+#[cfg(any(not(target_env = "gnu"), test))]
+fn main() -> std::process::ExitCode {
+    exit_code().into()
+}
+
+/// The whole program.
+fn exit_code() -> u8 {
     if let Some(code) = complete::answer() {
-        return ExitCode::from(code);
+        return code;
     }
-    let cli = Cli::parse();
+    let cli = Cli::read();
     let format = Format::new(cli.json);
     let runs_command = cli.command.runs_command();
-    ExitCode::from(dispatch(cli.command, format).unwrap_or_else(|error| {
+    dispatch(cli.command, format).unwrap_or_else(|error| {
         // A command's stdout is the command's alone.
         failure::report(&error, if runs_command { Format::Text } else { format });
         failure::exit_code(error.kind, runs_command)
-    }))
+    })
 }
 
 fn dispatch(command: Command, format: Format) -> Outcome {

@@ -120,15 +120,8 @@ pub fn attend(keeper: Link) -> Result<Exit, Error> {
 
 /// A signal that we were started ignoring, as under nohup, is not ours to pass on.
 fn signals_to_forward() -> SigSet {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    let ignored = mask
-        .and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
-        .unwrap_or(0);
-    FORWARDED
-        .into_iter()
-        .filter(|signal| ignored & (1 << (*signal as i32 - 1)) == 0)
-        .collect()
+    let heeded = |signal: &Signal| !crate::system::is_ignored(*signal);
+    FORWARDED.into_iter().filter(heeded).collect()
 }
 
 impl Attendant {

@@ -101,9 +101,10 @@ pub fn prepare(
     let process = caller
         .seen
         .and_then(|seen| Process::reopen(seen.birth).ok()?);
+    let limits = |pid| (!is_elevated).then(|| facts::limits(pid)).transpose();
     let inherited = process.and_then(|process| {
         process
-            .read(|pid| Ok((facts::credentials(pid)?.umask, facts::limits(pid)?)))
+            .read(|pid| Ok((facts::credentials(pid)?.umask, limits(pid)?)))
             .ok()?
     });
     let (umask, limits) =
@@ -128,7 +129,7 @@ pub fn prepare(
             .then(|| bytes(&plan.member.account.home)),
         // The caller must not make a privileged program create files that anyone can write.
         umask: umask.unwrap_or(0o022) | if is_elevated { 0o022 } else { 0 },
-        limits: (!is_elevated).then_some(limits),
+        limits,
         most_tasks: u64::from(facts::pid_max().map_err(Denial::fault)?.unsigned_abs()) / 3,
         runs_as: if is_caller {
             caller_ids.clone()

@@ -15,7 +15,7 @@ pub const SAFE_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/
 /// As the kernel has it.
 const MOST_LINKS: usize = 40;
 const MOST_INTERPRETERS: usize = 5;
-const SHEBANG_BYTES: u64 = 256;
+const SHEBANG_BYTES: usize = 256;
 
 /// Resolves a bare name on [`SAFE_PATH`]. A path stays as it is, unseen: looking at it as root would
 /// tell the caller about folders that they cannot read.
@@ -76,10 +76,10 @@ pub fn how_replaceable(
 
 /// What a script's `#!` line names.
 fn interpreter(program: &Path) -> io::Result<Option<PathBuf>> {
-    let mut start = Vec::new();
+    let mut start = Vec::with_capacity(SHEBANG_BYTES);
     if fs::metadata(program)?.is_file() {
         let file = fs::File::open(program)?;
-        file.take(SHEBANG_BYTES).read_to_end(&mut start)?;
+        file.take(SHEBANG_BYTES as u64).read_to_end(&mut start)?;
     }
     let line = start.strip_prefix(b"#!").unwrap_or_default();
     let line = line.split(|byte| b"\n\0".contains(byte)).next();

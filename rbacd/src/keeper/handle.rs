@@ -3,19 +3,21 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream as StdStream;
-use std::sync::{Mutex, PoisonError};
-use std::time::Duration;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use rbac_common::bus::link::{SMALL, frame};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
 use super::orders::{Claim, Claimed, Launch};
+use crate::daemon::lock;
 use crate::offshoot::Offshoot;
 use crate::process::{Birth, Process, facts};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const HEAD_START: Duration = Duration::from_millis(20);
+const IN_SUCCESSION: Duration = Duration::from_millis(12);
 
 /// A keeper with no job yet. It exits when this is dropped.
 pub struct Keeper {
@@ -66,29 +68,36 @@ impl Orders {
 
 /// One keeper started ahead, so that a command does not wait for its exec.
 #[derive(Default)]
-pub struct Spare(Mutex<Option<Keeper>>);
+pub struct Spare {
+    keeper: Mutex<Option<Keeper>>,
+    last_used: Mutex<Option<Instant>>,
+}
 
 impl Spare {
     pub fn take(&self) -> io::Result<Keeper> {
-        let spare = self.0.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let spare = lock(&self.keeper).take();
         let spare = spare.filter(|keeper| !keeper.offshoot.process.exits_within(Duration::ZERO));
         spare.map_or_else(Keeper::start, Ok)
     }
 
-    /// Not at once: an exec beside the command that took the last one would slow that down.
+    /// An exec beside the command that took the last one would slow that down. So it waits,
+    /// unless commands come in such quick succession that the next would have to wait for it.
     pub fn refill_after(&'static self, taken: Process) {
+        let last_used = lock(&self.last_used).replace(Instant::now());
+        let is_urgent = last_used.is_some_and(|then| then.elapsed() < IN_SUCCESSION);
         tokio::spawn(async move {
-            let _ = tokio::time::timeout(HEAD_START, taken.exited()).await;
+            if !is_urgent {
+                let _ = tokio::time::timeout(HEAD_START, taken.exited()).await;
+            }
             tokio::task::spawn_blocking(|| self.refill());
         });
     }
 
     /// If this fails, so will the next [`Spare::take`], which reports it.
     pub fn refill(&self) {
-        let slot = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if slot().is_none() {
+        if lock(&self.keeper).is_none() {
             let keeper = Keeper::start().ok();
-            *slot() = keeper;
+            *lock(&self.keeper) = keeper;
         }
     }
 }

@@ -10,8 +10,8 @@ mod privilege;
 mod seal;
 mod watch;
 
-use std::fs;
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
@@ -24,7 +24,7 @@ use rustix::process::{getpid, ioctl_tiocsctty, set_child_subreaper, setsid};
 use crate::offshoot;
 use crate::process::cgroup::Cgroup;
 use crate::process::{AuditId, Birth, facts, terminal};
-use crate::system::spawn::SingleThreaded;
+use crate::system::spawn::{SingleThreaded, restore_default_signals};
 use orders::{Claim, Claimed, Launch};
 use privilege::Streams;
 use watch::Watch;
@@ -38,6 +38,8 @@ const START_PATIENCE: Timespec = Timespec {
 /// `rbacd --keeper`: stdin leads to the daemon, and stdout to the caller.
 pub fn main() -> io::Result<()> {
     SigSet::all().thread_block()?;
+    // For the job, which inherits this. Blocked, none of them can end us.
+    restore_default_signals();
     let daemon = Link::from(offshoot::take_stdin()?);
     let caller = Link::from(offshoot::take_stdout()?);
     // A caller who sends half a frame, or reads nothing, must not hold us up.
@@ -75,6 +77,7 @@ fn keep(
     folder: OwnedFd,
 ) -> io::Result<()> {
     let signals = watch::signals()?;
+    let (reports, reporter) = UnixStream::pair()?;
     // Until the fork, losing the daemon or the caller just means that there is no job.
     let Some((claimed, launch)) = take_orders(daemon, cgroup, signals.as_fd()) else {
         return Ok(());
@@ -90,7 +93,6 @@ fn keep(
             return Ok(());
         }
     };
-    let (reports, reporter) = UnixStream::pair()?;
     let reporter = Link::from(OwnedFd::from(reporter));
     let command = single_threaded.fork_into(folder.as_fd(), || {
         let Err(failure) = privilege::exec(&launch, &streams, terminal.as_ref(), &reporter);
@@ -107,9 +109,11 @@ fn take_orders(
     cgroup: &Cgroup,
     signals: BorrowedFd<'_>,
 ) -> Option<(Claimed, Launch)> {
+    let unclaimed = Unclaimed::open();
     await_message(&daemon, signals, None).ok()?;
     let claim: Claim = daemon.receive(SMALL).ok()?;
-    let claimed = start_audit_session(claim.login_uid).map(|audit| Claimed {
+    let claimed = unclaimed.and_then(|unclaimed| unclaimed.start(claim.login_uid));
+    let claimed = claimed.map(|audit| Claimed {
         audit,
         cgroup: cgroup.clone(),
     });
@@ -118,12 +122,26 @@ fn take_orders(
     Some((claimed.ok()?, daemon.receive(LARGE).ok()?))
 }
 
-fn start_audit_session(login_uid: u32) -> io::Result<AuditId> {
-    let pid = getpid().as_raw_pid();
-    let inherited = facts::audit_id(pid)?;
-    fs::write("/proc/self/loginuid", login_uid.to_string())?;
-    let fresh = facts::audit_id(pid)?.filter(|id| Some(*id) != inherited);
-    fresh.ok_or_else(|| io::Error::other("the kernel gave no new id"))
+/// An audit session that is yet to start.
+struct Unclaimed {
+    inherited: Option<AuditId>,
+    login_uid: File,
+}
+
+impl Unclaimed {
+    fn open() -> io::Result<Self> {
+        Ok(Self {
+            inherited: facts::audit_id(getpid().as_raw_pid())?,
+            login_uid: File::options().write(true).open("/proc/self/loginuid")?,
+        })
+    }
+
+    fn start(mut self, login_uid: u32) -> io::Result<AuditId> {
+        self.login_uid.write_all(login_uid.to_string().as_bytes())?;
+        let fresh = facts::audit_id(getpid().as_raw_pid())?;
+        let fresh = fresh.filter(|id| Some(*id) != self.inherited);
+        fresh.ok_or_else(|| io::Error::other("the kernel gave no new id"))
+    }
 }
 
 fn take_streams(

@@ -97,7 +97,6 @@ pub fn exec(
         keep_only(capabilities).map_err(fault("set capabilities"))?;
     }
 
-    spawn::restore_default_signals();
     SigSet::empty()
         .thread_set_mask()
         .map_err(fault("unblock signals"))?;

@@ -26,6 +26,7 @@ use crate::process::{Process, facts, sweep};
 
 /// How long the cgroup's members get before we search for processes that have left it.
 const BEFORE_SEARCH: Duration = Duration::from_millis(10);
+const CALLERS_EXIT: Duration = Duration::from_millis(1);
 /// What a terminal sends goes to the whole process group, as it would without us.
 const TO_GROUP: [Signal; 6] = [
     Signal::HUP,
@@ -229,6 +230,9 @@ impl Watch {
         (self.command, self.caller, self.terminal) = (None, None, None);
         if self.ends_with_command {
             self.begin_ending();
+        } else if self.ending.is_none() {
+            // Nobody waits for what we have left to do, so the caller gets the processor first.
+            std::thread::sleep(CALLERS_EXIT);
         }
     }
 
