@@ -39,7 +39,7 @@ fn decide(transaction: &Transaction<'_>, options: &Options) -> Result<(), Error>
         return Err(Error::fault(mistake));
     }
     let arguments = (name, transaction.service(), &options.required_roles);
-    Client::connect(options.patience)?.call("Admit", &arguments)
+    Client::new(options.patience).call("Admit", &arguments)
 }
 
 /// The kernel knows who runs a setuid program, unless the program has become root through and

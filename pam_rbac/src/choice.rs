@@ -24,7 +24,7 @@ pub fn ask(transaction: &mut Transaction<'_>, options: &Options) {
     let Some(user) = transaction.user() else {
         return;
     };
-    let roles = Client::connect(options.patience).and_then(|mut bus| bus.call("LoginRoles", &user));
+    let roles = Client::new(options.patience).call("LoginRoles", &user);
     let chosen = match roles {
         Ok((offered, defaults)) => prompt(transaction, offered, defaults),
         Err(error) => {

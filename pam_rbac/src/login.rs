@@ -46,7 +46,7 @@ pub fn close(transaction: &mut Transaction<'_>, options: &Options) {
     }
     transaction.remember(None);
     let closed = withdraw(&login.groups).and_then(|()| match login.session {
-        Some(session) => Client::connect(options.patience)?.call("CloseSession", &session),
+        Some(session) => Client::new(options.patience).call("CloseSession", &session),
         None => Ok(()),
     });
     // The daemon closes the session anyway when this process exits.
@@ -74,7 +74,7 @@ fn establish(transaction: &mut Transaction<'_>, options: &Options) -> Option<Log
     let result = if is_new {
         login.open(transaction, options)
     } else {
-        login.give_groups(None, options)
+        login.give_groups(Client::new(options.patience))
     };
     if let Err(error) = result.or_else(|error| withdraw(&login.groups).and(Err(error))) {
         transaction.log(&format!("{} gets no roles: {error}", login.user));
@@ -96,15 +96,15 @@ impl Login {
             chosen.is_some(),
             chosen.unwrap_or_default(),
         );
-        let mut client = Client::connect(options.patience)?;
+        let mut client = Client::new(options.patience);
         let (session, groups, notices) = client.call("OpenSession", &arguments)?;
         (self.session, self.groups, self.notices) = (Some(session), groups, notices);
-        self.give_groups(Some(client), options)
+        self.give_groups(client)
     }
 
     /// Takes the groups first and asks afterwards whether they still stand. The other way round,
     /// a role could be revoked in between, when its sweep would find nobody holding them.
-    fn give_groups(&mut self, client: Option<Client>, options: &Options) -> Result<(), Error> {
+    fn give_groups(&mut self, mut client: Client) -> Result<(), Error> {
         let Some(session) = self.session else {
             return Ok(());
         };
@@ -119,7 +119,6 @@ impl Login {
             return Ok(());
         }
         self.audit_session = audit_session;
-        let mut client = client.map_or_else(|| Client::connect(options.patience), Ok)?;
         let standing: Vec<u32> = client.call("ConfirmSession", &session)?;
         let (kept, lost): (Vec<u32>, _) = self.groups.iter().partition(|g| standing.contains(g));
         withdraw(&lost)?;

@@ -55,7 +55,7 @@ fn seconds(text: &str) -> Result<u64, String> {
 pub fn assume_role(args: &AssumeArgs, format: Format) -> Outcome {
     let role = args.role.as_str();
     let seconds = args.seconds.unwrap_or(0);
-    let mut client = Client::connect(SLOW)?;
+    let mut client = Client::new(SLOW);
     let reason = args.reason.as_deref().unwrap_or_default();
     let has_groups = conditions::meet(&mut client, role, seconds, reason)?;
 

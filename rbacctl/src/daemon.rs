@@ -23,7 +23,7 @@ pub fn call<R: DeserializeOwned + Type>(
     method: &str,
     arguments: &(impl Serialize + DynamicType),
 ) -> Result<R, Error> {
-    Client::connect(patience)?.call(method, arguments)
+    Client::new(patience).call(method, arguments)
 }
 
 /// Calls a method that answers in JSON.

@@ -106,6 +106,7 @@ fn serve() -> io::Result<()> {
         .build()?;
     let result = runtime.block_on(async {
         let daemon = recovery::start().await?;
+        service::direct::start(daemon);
         tokio::spawn(service::serve(daemon));
         await_stop(daemon, signals).await
     });

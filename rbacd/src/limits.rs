@@ -1,7 +1,7 @@
 //! What one user may ask of the daemon. Each limit is far above real use, and is charged to the
 //! caller's uid, so that passing it slows nobody else. Root has none.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub const SESSIONS_PER_USER: usize = 4096;
 pub const JOBS_PER_USER: usize = 512;
@@ -15,9 +15,21 @@ pub const TEXT_BYTES: usize = 4096;
 #[derive(Clone, Copy)]
 pub enum Cost {
     /// 5,000 a second, after a burst of 25,000.
-    Check = 1,
+    Check,
     /// 200 a second, after a burst of 1,000. A refused check is logged, and so costs this too.
-    Call = 25,
+    Call,
+    /// Work that a caller can make long: at most a quarter of the processor's time.
+    Work(Duration),
+}
+
+impl Cost {
+    fn units(self) -> f64 {
+        match self {
+            Self::Check => 1.0,
+            Self::Call => 25.0,
+            Self::Work(time) => time.as_secs_f64() * 4.0 * PER_SECOND,
+        }
+    }
 }
 
 const PER_SECOND: f64 = 5_000.0;
@@ -49,7 +61,7 @@ impl Allowance {
         (self.left, self.at) = (self.left_at(now), now);
         let had_some = self.left > 0.0;
         if had_some {
-            self.left -= f64::from(cost as u8);
+            self.left -= cost.units();
         }
         had_some
     }
@@ -74,7 +86,6 @@ impl Allowance {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use std::time::Duration;
 
     #[test]
     fn the_burst_and_the_rate_are_as_stated() {
@@ -88,5 +99,14 @@ mod tests {
         assert_eq!(calls_at(start), 1000);
         assert_eq!(calls_at(start + Duration::from_secs(1)), 200);
         assert_eq!(calls_at(start + Duration::from_secs(3600)), 1000);
+    }
+
+    #[test]
+    fn work_is_paid_for_with_four_times_as_long_a_wait() {
+        let start = Instant::now();
+        let mut allowance = Allowance::new(start);
+        assert!(allowance.spend(Cost::Work(Duration::from_millis(2250)), start));
+        assert!(!allowance.spend(Cost::Check, start + Duration::from_millis(3990)));
+        assert!(allowance.spend(Cost::Check, start + Duration::from_millis(4010)));
     }
 }

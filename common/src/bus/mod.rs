@@ -1,12 +1,15 @@
 //! The D-Bus contract between rbacd and those who ask it.
 
 mod client;
+pub mod direct;
 #[cfg(feature = "link")]
 pub mod link;
 pub mod reports;
-mod socket;
+pub mod socket;
+mod stream;
 
 pub use client::Client;
+pub use stream::message_length;
 
 use zbus::message::{Header, Message};
 use zbus::names::ErrorName;

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fsetxattr};
 use serde::{Deserialize, Serialize};
 
-/// In a folder that only root can enter, so that nobody else can hold it.
+/// Only root can create or open it, so that nobody else can hold it.
 pub const LOCK: &str = "/run/rbacd/policy.lock";
 const JOURNAL: &str = ".unfinished-change";
 /// The kernel's limit on an extended attribute, and on the list of their names.

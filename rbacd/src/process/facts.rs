@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::str::FromStr;
+use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 
@@ -159,6 +160,11 @@ pub fn ticks_since_boot() -> u64 {
     let now = clock_gettime(ClockId::Boottime);
     let rate = rustix::param::clock_ticks_per_second();
     now.tv_sec.unsigned_abs() * rate + now.tv_nsec.unsigned_abs() * rate / 1_000_000_000
+}
+
+/// The processor time that this thread has used.
+pub fn thread_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -70,10 +70,16 @@ impl Process {
     /// `None` if the process has exited.
     pub fn from_pidfd(pidfd: OwnedFd) -> io::Result<Option<Self>> {
         let pid = facts::pid_of(pidfd.as_fd())?;
-        Ok(pid.map(|pid| Self {
+        Ok(pid.and_then(|pid| Self::attested(pid, pidfd)))
+    }
+
+    /// From the pid and the pidfd that the kernel gave for one process. `None` if it is outside
+    /// our pid namespace.
+    pub fn attested(pid: i32, pidfd: OwnedFd) -> Option<Self> {
+        (pid > 0).then(|| Self {
             pid,
             pidfd: pidfd.into(),
-        }))
+        })
     }
 
     /// `None` if that process has exited.

@@ -1,13 +1,17 @@
-//! Who is calling: the uid and the process that the bus attests, found once for each connection.
+//! Who is calling: the uid and the process that the bus or the kernel attests, found once for each
+//! connection.
 //!
-//! A caller that the bus no longer knows has no credentials, never root's. Where the bus gives a
-//! pid and no pidfd, the process must be older than the connection: a connection can outlive the
-//! process that made it, and a younger one has only inherited the number.
+//! A caller that has gone has no credentials, never root's. Where we get a pid and no pidfd, the
+//! process must be older than the connection: a connection can outlive the process that made it,
+//! and a younger one has only inherited the number.
 
 use std::collections::HashMap;
-use std::time::Instant;
+use std::io;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use nix::sys::socket::{getsockopt, sockopt};
 use rbac_common::bus::Kind;
 use rbac_common::engine::{SessionId, Uid};
 use rbac_directory::{Failure, Person};
@@ -15,13 +19,14 @@ use tokio::sync::mpsc::Sender;
 use zbus::Connection;
 use zbus::fdo::ConnectionCredentials;
 
+use super::direct::Line;
 use super::{Signal, ask_bus};
 use crate::audit::Actor;
 use crate::daemon::{Daemon, lock};
 use crate::denial::Denial;
 use crate::limits::{Allowance, Cost};
 use crate::process::{Process, Seen, facts};
-use crate::state::Place;
+use crate::state::{Place, State};
 
 pub const NO_SESSION: &str = "this process is in no RBAC session: its login is over, or began without \
     pam_rbac or while rbacd was down; log in again";
@@ -42,6 +47,39 @@ pub struct Caller {
 }
 
 impl Caller {
+    /// One who is in no session yet. `arrived` is when they connected, in clock ticks since boot.
+    fn new(
+        connection: ConnectionId,
+        uid: u32,
+        process: io::Result<Option<Process>>,
+        arrived: u64,
+    ) -> Result<Self, Denial> {
+        let seen = process.and_then(|process| process.map_or(Ok(None), |process| process.see()));
+        let seen = seen.map_err(|error| {
+            Denial::fault(format!("cannot examine the calling process: {error}"))
+        })?;
+        Ok(Self {
+            connection,
+            uid,
+            seen: seen.filter(|seen| seen.birth.started <= arrived),
+            place: None,
+            is_sessions_user: false,
+        })
+    }
+
+    fn locate(&mut self, state: &mut State) {
+        self.place = self.seen.and_then(|seen| state.locate(self.uid, &seen));
+        let owner = self
+            .place
+            .and_then(|place| state.engine.owner(place.session));
+        self.is_sessions_user = owner == Some(Uid(self.uid));
+        // A job's pty shows on the terminal that it was started from.
+        let login = self.place.filter(|place| place.job.is_none());
+        if let Some((place, device)) = login.zip(self.seen.and_then(|seen| seen.terminal)) {
+            state.note_terminal(place.session, device);
+        }
+    }
+
     /// The session that answers for the caller's permissions.
     pub fn session(&self) -> Result<SessionId, Denial> {
         let place = self
@@ -85,11 +123,17 @@ pub struct Peers {
     bus: Option<(Connection, Sender<Signal>)>,
     by_name: HashMap<String, Peer>,
     connected: std::collections::HashSet<ConnectionId>,
+    lines: HashMap<ConnectionId, Weak<Line>>,
     last_id: u64,
     allowances: HashMap<u32, Allowance>,
 }
 
 impl Peers {
+    fn next_id(&mut self) -> ConnectionId {
+        self.last_id += 1;
+        ConnectionId(self.last_id)
+    }
+
     pub(super) fn connect(&mut self, bus: Connection, signals: Sender<Signal>) {
         self.bus = Some((bus, signals));
     }
@@ -102,27 +146,34 @@ impl Peers {
             .map(|(_, signals)| signals.try_send(signal));
     }
 
-    pub fn charge(&mut self, uid: u32, cost: Cost) -> Result<(), Denial> {
-        if uid == 0 {
-            return Ok(());
-        }
+    /// Takes `cost` from a user's allowance, and says whether any was left.
+    pub fn spend(&mut self, uid: u32, cost: Cost) -> bool {
         let now = Instant::now();
         if self.allowances.len() >= 1024 && !self.allowances.contains_key(&uid) {
             self.allowances
                 .retain(|_, allowance| !allowance.is_full(now));
         }
-        let allowance = self
-            .allowances
-            .entry(uid)
-            .or_insert_with(|| Allowance::new(now));
-        if allowance.spend(cost, now) {
+        let new = || Allowance::new(now);
+        uid == 0
+            || self
+                .allowances
+                .entry(uid)
+                .or_insert_with(new)
+                .spend(cost, now)
+    }
+
+    /// Like [`Peers::spend`], with the refusal.
+    pub fn charge(&mut self, uid: u32, cost: Cost) -> Result<(), Denial> {
+        if self.spend(uid, cost) {
             return Ok(());
         }
+        let allowance = self.allowances.get_mut(&uid);
+        let is_due = allowance.is_some_and(|allowance| allowance.should_report(Instant::now()));
         let denial = Denial::limit(
             "rate",
             "too many requests from your user; slow down and try again",
         );
-        Err(if allowance.should_report(now) {
+        Err(if is_due {
             denial
         } else {
             denial.already_logged()
@@ -131,28 +182,36 @@ impl Peers {
 }
 
 fn gone() -> Denial {
-    Denial::refused("no-credentials", "the caller has left the bus")
+    Denial::refused("no-credentials", "the caller has gone")
 }
 
-fn see(credentials: ConnectionCredentials, arrived: u64) -> std::io::Result<Option<Seen>> {
+fn process_of(credentials: ConnectionCredentials) -> io::Result<Option<Process>> {
     let pid = credentials
         .process_id()
         .and_then(|pid| i32::try_from(pid).ok());
-    let process = match (credentials.into_process_fd(), pid) {
-        (Some(pidfd), _) => Process::from_pidfd(pidfd.into())?,
-        (None, Some(pid)) => Process::open(pid)?,
-        (None, None) => None,
-    };
-    let seen = process.map(|process| process.see()).transpose()?.flatten();
-    Ok(seen.filter(|seen| seen.birth.started <= arrived))
+    match (credentials.into_process_fd(), pid) {
+        (Some(pidfd), _) => Process::from_pidfd(pidfd.into()),
+        (None, Some(pid)) => Process::open(pid),
+        (None, None) => Ok(None),
+    }
+}
+
+fn process_on(line: &Line) -> io::Result<Option<Process>> {
+    match getsockopt(line, sockopt::PeerPidfd) {
+        Ok(pidfd) => Ok(Process::attested(line.pid, pidfd)),
+        // Before Linux 6.5.
+        Err(nix::Error::ENOPROTOOPT) => Process::open(line.pid),
+        // It has been reaped.
+        Err(nix::Error::EINVAL | nix::Error::ESRCH) => Ok(None),
+        Err(errno) => Err(errno.into()),
+    }
 }
 
 impl Daemon {
     pub(super) fn peer_came(&self, name: &str) {
         let mut peers = lock(&self.peers);
         if name.starts_with(':') && !peers.by_name.contains_key(name) {
-            peers.last_id += 1;
-            let id = ConnectionId(peers.last_id);
+            let id = peers.next_id();
             peers.connected.insert(id);
             peers.by_name.insert(
                 name.to_owned(),
@@ -185,7 +244,9 @@ impl Daemon {
     }
 
     pub fn is_connected(&self, caller: &Caller) -> bool {
-        lock(&self.peers).connected.contains(&caller.connection)
+        let peers = lock(&self.peers);
+        let line = peers.lines.get(&caller.connection).and_then(Weak::upgrade);
+        line.is_some_and(|line| line.is_open()) || peers.connected.contains(&caller.connection)
     }
 
     /// After any wait, before granting anything: a caller who gave up would never use it.
@@ -212,19 +273,7 @@ impl Daemon {
         if known.is_some() && is_settled {
             return Ok(caller);
         }
-        caller.place = caller.seen.and_then(|seen| state.locate(caller.uid, &seen));
-        caller.is_sessions_user = caller
-            .place
-            .and_then(|place| state.engine.owner(place.session))
-            == Some(Uid(caller.uid));
-        // A job's pty shows on the terminal that it was started from.
-        if let Some((place, device)) = caller
-            .place
-            .filter(|place| place.job.is_none())
-            .zip(caller.seen.and_then(|seen| seen.terminal))
-        {
-            state.note_terminal(place.session, device);
-        }
+        caller.locate(&mut state);
         drop(state);
         if let Some(peer) = lock(&self.peers).by_name.get_mut(name) {
             peer.caller = Some(caller);
@@ -250,29 +299,59 @@ impl Daemon {
             .get(name)
             .map(|peer| (peer.id, peer.arrived));
         let (connection, arrived) = peer.ok_or_else(gone)?;
-        let seen = see(credentials, arrived).map_err(|error| {
-            Denial::fault(format!("cannot examine the calling process: {error}"))
-        })?;
-        Ok(Caller {
-            connection,
-            uid,
-            seen,
-            place: None,
-            is_sessions_user: false,
-        })
+        Caller::new(connection, uid, process_of(credentials), arrived)
+    }
+
+    /// Who is at the other end of a connection to our own socket. Connecting there is cheap and
+    /// finding this out is not, so it comes out of their allowance.
+    pub(super) fn identify_line(&self, line: &Arc<Line>, arrived: u64) -> Result<Caller, Denial> {
+        let about = |denial: Denial| denial.about(self.actor_with(line.uid));
+        let admitted = lock(&self.peers).charge(line.uid, Cost::Work(Duration::ZERO));
+        admitted.map_err(about)?;
+        self.state().ring_if_due(Timestamp::now());
+        let began = facts::thread_time();
+        let caller = self.meet_on(line, arrived);
+        let cost = match caller {
+            Ok(_) => Cost::Work(facts::thread_time().saturating_sub(began)),
+            Err(_) => Cost::Call,
+        };
+        lock(&self.peers).spend(line.uid, cost);
+        caller.map_err(about)
+    }
+
+    fn meet_on(&self, line: &Arc<Line>, arrived: u64) -> Result<Caller, Denial> {
+        if !line.is_open() {
+            return Err(gone());
+        }
+        let connection = {
+            let mut peers = lock(&self.peers);
+            let id = peers.next_id();
+            peers.lines.retain(|_, line| line.strong_count() > 0);
+            peers.lines.insert(id, Arc::downgrade(line));
+            id
+        };
+        let mut caller = Caller::new(connection, line.uid, process_on(line), arrived)?;
+        caller.locate(&mut self.state());
+        Ok(caller)
+    }
+
+    fn actor_with(&self, uid: u32) -> Actor {
+        let state = self.state();
+        let placement = state.placement(Uid(uid));
+        let name = placement.map(|placement| placement.identity.name.clone());
+        Actor {
+            user: name.or_else(|| (uid == 0).then(|| "root".to_owned())),
+            uid: Some(uid),
+            ..Actor::default()
+        }
     }
 
     /// The caller for the log and for what they may see. It has a session only if that is their own.
     pub fn actor(&self, caller: &Caller) -> Actor {
-        let state = self.state();
-        let name = state
-            .placement(Uid(caller.uid))
-            .map(|placement| placement.identity.name.clone());
         Actor {
-            user: name.or_else(|| (caller.uid == 0).then(|| "root".to_owned())),
-            uid: Some(caller.uid),
             session: caller.own_session().ok(),
             login_uid: caller.seen.and_then(|seen| seen.login_uid),
+            ..self.actor_with(caller.uid)
         }
     }
 

@@ -70,7 +70,7 @@ impl Daemon {
             .notice();
         drop(state);
         // The answer stands even if this overdraws the allowance; the next call will not.
-        let _ = lock(&self.peers).charge(asker.uid, Cost::Call);
+        lock(&self.peers).spend(asker.uid, Cost::Call);
         let why = shell_word(&permission);
         (
             false,

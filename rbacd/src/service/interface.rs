@@ -1,6 +1,8 @@
 //! The bus interface. Every method goes through [`Rbac::serve`], which finds out who is calling,
 //! charges them, bounds their text and logs a refusal. The comments are the introspection data's.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use rbac_common::bus::Error;
 use rbac_common::edit::Change;
@@ -12,6 +14,7 @@ use zbus::wire::OwnedFd;
 
 use super::Caller;
 use super::callers::NO_SESSION;
+use super::direct::Line;
 use super::logins::Announcement;
 use crate::audit::Actor;
 use crate::daemon::{Daemon, lock};
@@ -20,7 +23,14 @@ use crate::jobs::{Order, Purpose};
 use crate::limits::Cost;
 use crate::process::AuditId;
 
-pub struct Rbac(pub &'static Daemon);
+pub struct Rbac(pub &'static Daemon, pub Origin);
+
+/// How the calls come, and so who attests their caller.
+pub enum Origin {
+    Bus,
+    /// With its arrival, in clock ticks since boot.
+    Line(Arc<Line>, u64),
+}
 
 fn json(report: &impl Serialize) -> Result<String, Denial> {
     serde_json::to_string(report).map_err(Denial::fault)
@@ -43,7 +53,11 @@ impl Rbac {
     {
         let call = header.member().map_or("", |member| member.as_str());
         let sender = header.sender().map_or("", |sender| sender.as_str());
-        let caller = self.0.identify(sender).await.map_err(|denial| {
+        let caller = match &self.1 {
+            Origin::Bus => self.0.identify(sender).await,
+            Origin::Line(line, arrived) => self.0.identify_line(line, *arrived),
+        };
+        let caller = caller.map_err(|denial| {
             denial.log(call, &Actor::default());
             denial.error
         })?;
@@ -63,7 +77,7 @@ impl Rbac {
         result.map_err(|denial| {
             if matches!(cost, Cost::Check) {
                 // What is logged costs a whole call.
-                let _ = lock(&self.0.peers).charge(caller.uid, Cost::Call);
+                lock(&self.0.peers).spend(caller.uid, Cost::Call);
             }
             denial.log(call, &self.0.actor(&caller));
             denial.error
@@ -96,7 +110,7 @@ impl Rbac {
 impl Rbac {
     /// Whether the caller's session has a permission.
     #[zbus(out_args("allowed", "reason"))]
-    async fn check(
+    pub(super) async fn check(
         &self,
         #[zbus(header)] header: Header<'_>,
         permission: &str,
@@ -137,7 +151,7 @@ impl Rbac {
 
     /// The same for whichever process has this pid now, and is this user's if one is named.
     #[zbus(out_args("allowed", "reason"))]
-    async fn check_process(
+    pub(super) async fn check_process(
         &self,
         #[zbus(header)] header: Header<'_>,
         pid: u32,
@@ -317,7 +331,7 @@ impl Rbac {
 
     /// Starts a command that an effective role lists.
     #[zbus(out_args("job", "link"))]
-    async fn run(
+    pub(super) async fn run(
         &self,
         #[zbus(header)] header: Header<'_>,
         argv: Vec<Vec<u8>>,
@@ -463,7 +477,7 @@ impl Rbac {
 
     /// Root only: opens a session that the calling process leads.
     #[zbus(out_args("session", "groups", "notices"))]
-    async fn open_session(
+    pub(super) async fn open_session(
         &self,
         #[zbus(header)] header: Header<'_>,
         user: String,
@@ -489,7 +503,7 @@ impl Rbac {
     }
 
     /// Root only: notes the leader's audit session, and gives the groups that the login may keep.
-    async fn confirm_session(
+    pub(super) async fn confirm_session(
         &self,
         #[zbus(header)] header: Header<'_>,
         session: u64,
@@ -502,7 +516,7 @@ impl Rbac {
     }
 
     /// Root only: says that a login is over.
-    async fn close_session(
+    pub(super) async fn close_session(
         &self,
         #[zbus(header)] header: Header<'_>,
         session: u64,
@@ -515,7 +529,7 @@ impl Rbac {
 
     /// Root only: the roles that a user could log in with, and their default ones.
     #[zbus(out_args("offered", "defaults"))]
-    async fn login_roles(
+    pub(super) async fn login_roles(
         &self,
         #[zbus(header)] header: Header<'_>,
         user: &str,
@@ -525,7 +539,7 @@ impl Rbac {
     }
 
     /// Fails unless a user may enter through a service or, if roles are named, has them effective.
-    async fn admit(
+    pub(super) async fn admit(
         &self,
         #[zbus(header)] header: Header<'_>,
         user: &str,

@@ -197,21 +197,23 @@ impl Daemon {
         roles: &[String],
     ) -> Result<(), Denial> {
         // A screen locker runs the account stack as its own user.
-        let account = if caller.uid == 0 {
-            self.named(&caller, user).await?
+        let (account, person) = if caller.uid == 0 {
+            let account = self.named(&caller, user).await?;
+            let person = self.person(&caller, &account, user).await;
+            (account, person)
         } else {
-            let member = self.look_up_caller(&caller).await?.member;
-            let own = member
+            let person = self.look_up_caller(&caller).await?;
+            let own = (person.member.as_ref())
                 .map(|member| member.account.clone())
                 .filter(|account| account.name == user);
-            own.ok_or_else(|| {
+            let own = own.ok_or_else(|| {
                 Denial::refused(
                     "root-only",
                     "only root may ask whether another user may enter",
                 )
-            })?
+            })?;
+            (own, Ok(person))
         };
-        let person = self.person(&caller, &account, user).await;
         let state = self.state();
         let place = caller
             .seen

@@ -2,6 +2,7 @@
 
 mod callers;
 mod checks;
+pub mod direct;
 mod interface;
 mod logins;
 mod roles;
@@ -22,7 +23,7 @@ pub use callers::{Caller, ConnectionId, Peers};
 
 use crate::audit;
 use crate::daemon::{Daemon, lock};
-use interface::Rbac;
+use interface::{Origin, Rbac};
 
 const ADDRESS: &str = "unix:path=/run/dbus/system_bus_socket";
 const COMINGS_AND_GOINGS: &str = "type='signal',sender='org.freedesktop.DBus',interface='org.freedesktop.DBus',member='NameOwnerChanged'";
@@ -70,7 +71,7 @@ where
 
 async fn serve_once(daemon: &'static Daemon) -> zbus::Result<()> {
     let bus = Builder::address(ADDRESS)
-        .serve_at(PATH, Rbac(daemon))
+        .serve_at(PATH, Rbac(daemon, Origin::Bus))
         .build()
         .await?;
     let changes = MessageStream::for_match_rule(COMINGS_AND_GOINGS, &bus, None).await?;

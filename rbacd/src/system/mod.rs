@@ -6,7 +6,7 @@ pub mod pam;
 pub mod spawn;
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use tokio::io::Interest;
@@ -16,8 +16,20 @@ pub type Watched = AsyncFd<Arc<OwnedFd>>;
 
 /// Has the runtime watch for `fd` becoming readable.
 pub fn watch(fd: impl Into<Arc<OwnedFd>>) -> io::Result<Watched> {
+    watch_for(fd.into(), Interest::READABLE)
+}
+
+pub fn watch_for(fd: Arc<OwnedFd>, interest: Interest) -> io::Result<Watched> {
     // SAFETY: the result shares ownership of the descriptor, which so stays open and the same.
-    Ok(unsafe { AsyncFd::register_with_interest(fd.into(), Interest::READABLE) }?)
+    Ok(unsafe { AsyncFd::register_with_interest(fd, interest) }?)
+}
+
+/// Whether the other end of a Unix socket has yet to read something that we sent.
+pub fn is_unread(socket: BorrowedFd<'_>) -> bool {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: this request, `SIOCOUTQ` on a socket, writes one int.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    bytes > 0
 }
 
 /// Hands memory that the allocator holds unused back to the kernel, as after loading a policy.

@@ -161,9 +161,9 @@ fn stopped_daemon_locks_nobody_out() {
 }
 
 #[test]
-fn missing_bus_locks_nobody_out() {
+fn unreachable_daemon_locks_nobody_out() {
     let host = Host::with_policy(POLICY);
-    host.sh("systemctl mask --runtime --now dbus.socket dbus.service")
+    host.sh("systemctl mask --runtime --now dbus.socket dbus.service && rm /run/rbacd/socket")
         .ok();
     lets_in_and_account_hook_refuses(&host, "cannot reach rbacd over the system bus");
 }

@@ -82,7 +82,7 @@ fn the_example_service_checks_its_callers() {
     .warns("unique name");
     host.sh(&format!("{CALL} CheckCaller ss :1.999999 ledger.post"))
         .fails()
-        .warns("left the bus");
+        .warns("the caller has gone");
 }
 
 #[test]

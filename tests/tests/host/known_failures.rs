@@ -2,6 +2,8 @@
 
 use rbac_tests::{Host, repository};
 
+use crate::observe::{FREEZE, THAW};
+
 const POLICY: &str = r#"
 [role.operator]
 command = [
@@ -97,14 +99,13 @@ fn a_command_cannot_type_into_its_callers_terminal() {
 #[test]
 fn a_caller_who_disconnects_in_mid_request_is_not_root() {
     let host = Host::with_policy(POLICY);
-    let daemon = host.daemon();
     host.write("/etc/rbac/policy.toml", "version = 1\n");
-    host.sh(&format!("kill -STOP {daemon}")).ok();
+    host.sh(FREEZE).ok();
     for caller in ["betty", "root"] {
         host.sh_as(caller, &format!("{CALL} --timeout=1 Reload"))
             .fails();
     }
-    host.sh(&format!("kill -CONT {daemon}")).ok();
+    host.sh(THAW).ok();
     rbac_tests::eventually("both are refused", || {
         host.log_with(&["event=refuse", "rule=no-credentials", "call=Reload"])
             .len()

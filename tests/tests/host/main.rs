@@ -14,6 +14,7 @@ mod approval;
 mod commands;
 mod constraints;
 mod deadlines;
+mod direct;
 mod doctor;
 mod ending;
 mod engineering;
