@@ -1,8 +1,9 @@
 #!/usr/bin/python3
 """Mines every CSV file under a folder with default options, and prints a Markdown table.
 
-Each policy and each lower bound is checked here, with none of rbacctl's code. If the folder has a
-best.csv (file,best_known_roles), a result with more roles than that fails the run.
+The permissions must be bare actions.
+Each policy and each lower bound is checked here, with none of rbacctl's code.
+If the folder has a best.csv (file,best_known_roles), a result with more roles than that fails the run.
 """
 
 import csv

@@ -63,6 +63,15 @@ pub fn restricted_roles(policy: &Policy) -> BTreeSet<&str> {
     names_of(policy.with_seniors(special_roles(policy)))
 }
 
+pub fn grantable_roles(policy: &Policy) -> BTreeSet<&str> {
+    let entries = policy
+        .document()
+        .roles
+        .iter()
+        .flat_map(|role| &role.can_grant);
+    names_of(policy.with_seniors(entries.map(|entry| entry.role.value.as_str())))
+}
+
 pub fn names(list: &[Name]) -> impl Iterator<Item = &str> {
     list.iter().map(|name| name.value.as_str())
 }

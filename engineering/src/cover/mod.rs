@@ -260,22 +260,25 @@ fn without_cap(problem: &Problem, table: &Table, control: &Control) -> Cover {
     let mut search = Search::new(&kernel, usize::MAX, control.seed, &[], &halted);
     let mut bound = Bound::new(&kernel, control.seed, &halted);
     let forced = roles.len();
-    let stop = control.repeat(
-        (forced + search.best.len(), forced + bound.best.len()),
-        || {
-            let (most, least) = (search.best.len(), bound.best.len());
-            side_by_side(|| search.run(ROUND, least), || bound.run(ROUND, most));
-            (forced + search.best.len(), forced + bound.best.len())
-        },
-    );
+    let plain = plain_cover(&kernel, search.best.len());
+    let count = |search: &Search| {
+        plain
+            .as_ref()
+            .map_or(usize::MAX, Vec::len)
+            .min(search.best.len())
+    };
+    let stop = control.repeat((forced + count(&search), forced + bound.best.len()), || {
+        let (most, least) = (count(&search), bound.best.len());
+        side_by_side(|| search.run(ROUND, least), || bound.run(ROUND, most));
+        (forced + count(&search), forced + bound.best.len())
+    });
 
+    let best = plain
+        .as_ref()
+        .filter(|plain| plain.len() < search.best.len());
     // The implied pairs were dropped on the promise that every role is maximal.
-    roles.extend(
-        search
-            .best
-            .iter()
-            .map(|role| matrix.closure(&kernel.outer(role)).columns),
-    );
+    let best = best.unwrap_or(&search.best).iter();
+    roles.extend(best.map(|role| matrix.closure(&kernel.outer(role)).columns));
     proof.extend(bound.best.iter().map(|&pair| kernel.outer_pair(pair)));
     Cover {
         roles: roles
@@ -289,6 +292,22 @@ fn without_cap(problem: &Problem, table: &Table, control: &Control) -> Cover {
             .collect(),
         stop,
     }
+}
+
+/// A role for each row or for each column, if that takes fewer than `to_beat`. Where grants have
+/// little structure, the search does worse.
+fn plain_cover(kernel: &Kernel, to_beat: usize) -> Option<Vec<Vec<u32>>> {
+    let Matrix { rows, columns } = &kernel.matrix;
+    (rows.len().min(columns.len()) < to_beat).then(|| {
+        let start: Vec<_> = if rows.len() <= columns.len() {
+            rows.iter().map(members).collect()
+        } else {
+            (0..columns.len() as u32)
+                .map(|column| vec![column])
+                .collect()
+        };
+        Search::new(kernel, usize::MAX, 0, &start, &|| true).best
+    })
 }
 
 fn with_cap(

@@ -34,7 +34,10 @@ fn run(problem: &Problem, seed: u64, budget: Budget, interrupted: bool) -> Cover
     }
     match problem.cap {
         Some(cap) => assert!(cover.roles.iter().all(|role| role.len() <= cap.get())),
-        None => assert_eq!(cover.proof.len(), cover.lower_bound),
+        None => {
+            assert_eq!(cover.proof.len(), cover.lower_bound);
+            assert!(cover.roles.len() <= problem.granted.len().min(problem.permissions));
+        }
     }
     assert_eq!(
         cover.stop == Stop::Optimal,
@@ -197,4 +200,13 @@ fn a_matrix_too_large_to_hold_is_refused() {
     };
     let refusal = solve(&whole(&granted, 70_000), &control).unwrap_err();
     assert!(refusal.to_string().contains("split the file"));
+}
+
+#[test]
+fn grants_without_structure_take_at_most_a_role_for_each_user_or_permission() {
+    for (users, permissions) in [(60, 90), (90, 60)] {
+        let granted = random(users, permissions, 0.5, &mut Rng::with_seed(1));
+        let problem = whole(&granted, permissions as usize);
+        assert!(run(&problem, 0, Budget::Rounds(1), false).roles.len() <= 60);
+    }
 }

@@ -262,6 +262,8 @@ fn choosing_columns_loses_no_row_and_no_cell() {
 fn a_row_marked_as_withdrawn_is_not_granted() {
     for (heading, held, withdrawn) in [
         ("Status", "active", "Revoked"),
+        ("Status", "OK", "On leave"),
+        ("State", "Ohio", "Locked"),
         ("state", "", "0"),
         ("Enabled", "true", "false"),
         ("Expired", "", "yes"),

@@ -159,12 +159,16 @@ pub fn mark(cell: &str) -> Option<bool> {
 pub fn denial(heading: &str) -> Option<fn(&str) -> bool> {
     const HELD: &str =
         "granted allowed allow assigned effect hasaccess decision active enabled approved";
-    const WITHDRAWN: &str =
-        "deny denied revoked disabled inactive expired suspended removed rejected";
+    const WITHDRAWN: &str = "deny denied revoked disabled inactive expired suspended removed rejected terminated locked deleted";
+    const STANDING: &str = "active allowed approved assigned current enabled granted ok valid";
     match folded(heading).as_str() {
         heading if among(HELD, heading) => Some(|cell| mark(cell) != Some(true)),
         heading if among(WITHDRAWN, heading) => Some(|cell| mark(cell) != Some(false)),
-        "status" | "state" => Some(|cell| {
+        "status" => Some(|cell| {
+            !(cell.is_empty() || mark(cell) == Some(true) || among(STANDING, &folded(cell)))
+        }),
+        // This may be an address's.
+        "state" => Some(|cell| {
             !cell.is_empty() && mark(cell) == Some(false) || among(WITHDRAWN, &folded(cell))
         }),
         _ => None,

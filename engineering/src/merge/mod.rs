@@ -14,12 +14,13 @@ use rbac_common::permission::Permission;
 use rbac_common::policy::{Diagnostics, Document, Policy};
 use serde::Serialize;
 
+use crate::containment::grantable_roles;
 use crate::containment::{names, restricted_roles};
 use crate::writer::{self, settings_of};
 pub use clash::Clash;
 use combine::NewNames;
 use equal::Matching;
-use side::{Side, grantable_roles};
+use side::Side;
 
 /// How many overlaps are reported for one role. With a permission that all roles have, all overlap.
 const CLOSEST_OVERLAPS: usize = 10;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rbac_common::permission::Permission;
 use rbac_common::policy::{Assignee, Policy, Role};
 
-use crate::containment::{approvers, names, names_of, restricted_roles};
+use crate::containment::{approvers, grantable_roles, names, names_of, restricted_roles};
 
 /// A user or a group, which are the same in both policies if kind and name are.
 pub type Holder<'a> = (&'static str, &'a str);
@@ -32,15 +32,6 @@ pub struct Tenure<'a> {
     holder: Holder<'a>,
     assigns: bool,
     until: Option<String>,
-}
-
-pub fn grantable_roles(policy: &Policy) -> Names<'_> {
-    let entries = policy
-        .document()
-        .roles
-        .iter()
-        .flat_map(|role| &role.can_grant);
-    names_of(policy.with_seniors(entries.map(|entry| entry.role.value.as_str())))
 }
 
 fn awaited_roles(policy: &Policy) -> Names<'_> {

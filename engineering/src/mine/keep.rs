@@ -1,24 +1,31 @@
 //! What mining takes over from an existing policy.
 //!
 //! Every definition stays. A role that is only a list of permissions goes to whoever needs it. Any
-//! other stays with those who have it: handing it on would bind them, or let them approve.
+//! other stays with those who have it: handing it on would bind them, let them approve, or
+//! put them within an admin's `can_grant`.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use rbac_common::policy::{Assignee, Policy, listed};
 
 use crate::access::Access;
-use crate::containment::{names, restricted_roles};
+use crate::containment::{grantable_roles, names, restricted_roles};
+
+/// The time, and this host's zone.
+pub type Now<'a> = (Timestamp, &'a TimeZone);
 
 pub struct Kept<'a> {
     policy: &'a Policy,
     /// The permissions of each role that has only ones from the file.
     numbered: BTreeMap<&'a str, Vec<u32>>,
     restricted: BTreeSet<&'a str>,
+    now: Now<'a>,
 }
 
 impl<'a> Kept<'a> {
-    pub fn new(policy: &'a Policy, access: &Access) -> Self {
+    pub fn new(policy: &'a Policy, access: &Access, now: Now<'a>) -> Self {
         let numbered = policy.document().roles.iter().filter_map(|role| {
             let numbers: Option<_> = policy
                 .permissions_of(&role.name)
@@ -30,7 +37,8 @@ impl<'a> Kept<'a> {
         Self {
             policy,
             numbered: numbered.collect(),
-            restricted: restricted_roles(policy),
+            restricted: &restricted_roles(policy) | &grantable_roles(policy),
+            now,
         }
     }
 
@@ -43,16 +51,20 @@ impl<'a> Kept<'a> {
         free.map(|(name, held)| (*name, held.as_slice()))
     }
 
-    /// What the assignments of `entry` supply.
-    pub fn supplied(&self, entry: &Assignee) -> BTreeSet<u32> {
-        names(&entry.roles)
-            .filter_map(|role| self.numbered.get(role))
-            .flatten()
-            .copied()
-            .collect()
+    /// What `roles` supply.
+    pub fn supplied<'r>(&self, roles: impl Iterator<Item = &'r str>) -> BTreeSet<u32> {
+        let held = roles.filter_map(|role| self.numbered.get(role));
+        held.flatten().copied().collect()
     }
 
-    /// `entry` without the roles that give more than `granted`.
+    /// What `entry` has only under conditions. Any other role that gave it would lift them.
+    pub fn guarded(&self, entry: &Assignee) -> BTreeSet<u32> {
+        let is_bound = |role: &&str| self.restricted.contains(role) || entry.until(role).is_some();
+        let (bound, free): (Vec<_>, Vec<_>) = names(&entry.roles).partition(is_bound);
+        &self.supplied(bound.into_iter()) - &self.supplied(free.into_iter())
+    }
+
+    /// `entry` without the assignments that have ended, and those that give more than `granted`.
     pub fn within(
         &self,
         kind: &str,
@@ -60,27 +72,36 @@ impl<'a> Kept<'a> {
         granted: &[u32],
         notices: &mut Vec<String>,
     ) -> Assignee {
-        let fits = |role: &str| {
-            self.numbered
-                .get(role)
-                .is_some_and(|held| held.iter().all(|one| granted.binary_search(one).is_ok()))
+        let zone = self.policy.settings().time_zone(self.now.1);
+        let has_ended = |role: &str| {
+            entry
+                .until(role)
+                .is_some_and(|(_, until)| until.end(zone) <= self.now.0)
         };
+        let exceeds = |role: &str| {
+            let held = self.numbered.get(role);
+            held.is_none_or(|held| held.iter().any(|one| granted.binary_search(one).is_err()))
+        };
+        let reasons = [
+            (
+                &has_ended as &dyn Fn(&str) -> bool,
+                "whose `until` has passed",
+            ),
+            (&exceeds, "which would give more than the file lists"),
+        ];
         let mut entry = entry.clone();
-        let lost: Vec<_> = entry
-            .roles
-            .extract_if(.., |role| !fits(&role.value))
-            .collect();
-        if !lost.is_empty() {
-            notices.push(format!(
-                "{kind} {} loses {}, which would give more than the file lists",
-                entry.name,
-                listed(names(&lost))
-            ));
+        for (is_lost, why) in reasons {
+            let lost: Vec<_> = (entry.roles.extract_if(.., |role| is_lost(&role.value))).collect();
+            if lost.is_empty() {
+                continue;
+            }
+            let (name, lost) = (&entry.name, listed(names(&lost)));
+            notices.push(format!("{kind} {name} loses {lost}, {why}"));
             let left = self.policy.with_juniors(names(&entry.roles));
             entry
                 .default_roles
                 .retain(|name| left.iter().any(|role| role.name == name.value));
-            entry.until.retain(|(role, _)| fits(&role.value));
+            entry.until.retain(|(role, _)| !is_lost(&role.value));
         }
         entry
     }

@@ -18,15 +18,29 @@ use crate::containment::{WORTH_CONTAINING, names, pick};
 use crate::cover::{self, Control, Problem, Stop, TooLarge, transpose};
 use crate::writer::{self, set_permissions, unplaced};
 use keep::Kept;
+pub use keep::Now;
+use naming::Names;
 
 #[derive(Debug, thiserror::Error)]
 pub enum MineError {
     #[error(transparent)]
     TooLarge(#[from] TooLarge),
-    #[error("the result would not be a valid policy:\n{0}")]
-    Invalid(#[from] Diagnostics),
+    /// With the notices, which say what was lost.
+    #[error("{}the result would not be a valid policy; mend the kept one, or the file:\n{}", lines(.0), messages(.1))]
+    Invalid(Vec<String>, Diagnostics),
     #[error("the result would change the permissions of {}; this is a fault in rbacctl", printable(.0))]
     Inexact(String),
+}
+
+fn lines(notices: &[String]) -> String {
+    let line = |notice: &String| format!("{}\n", printable(notice));
+    notices.iter().map(line).collect()
+}
+
+/// Without their places, which are in a file that is never written.
+fn messages(errors: &Diagnostics) -> String {
+    let messages = errors.errors.iter().map(|error| error.message.clone());
+    lines(&messages.collect::<Vec<_>>())
 }
 
 pub struct Mined {
@@ -95,8 +109,9 @@ pub fn mine(
     keep: &Policy,
     cap: Option<NonZeroUsize>,
     control: &Control,
+    now: Now,
 ) -> Result<Mined, MineError> {
-    let kept = Kept::new(keep, access);
+    let kept = Kept::new(keep, access, now);
     let mut notices = Vec::from_iter(kept.notice());
     let mut document = keep.document().clone();
     let granted: BTreeMap<&str, &[u32]> = access
@@ -119,35 +134,30 @@ pub fn mine(
 
     let holders = transpose(&access.granted, access.permissions.len());
     let free = Subsets::new(kept.free_roles().map(|(_, held)| held), &holders);
-    let lacking = |user: &str, granted: &[u32]| -> BTreeSet<u32> {
-        let supplied = users
-            .get(user)
-            .map(|entry| kept.supplied(entry))
-            .unwrap_or_default();
-        granted
-            .iter()
+    // For each user, what a role that is new to them may give, and what such roles must.
+    let (open, lacking): (Vec<Vec<u32>>, Vec<BTreeSet<u32>>) = (granted.iter())
+        .map(|(user, granted)| {
+            let entry = users.get(*user);
+            let guarded = entry.map(|entry| kept.guarded(entry)).unwrap_or_default();
+            let supplied = kept.supplied(entry.into_iter().flat_map(|entry| names(&entry.roles)));
+            let granted = || granted.iter().copied();
+            (
+                granted().filter(|one| !guarded.contains(one)).collect(),
+                granted().filter(|one| !supplied.contains(one)).collect(),
+            )
+        })
+        .unzip();
+    let needed = lacking.iter().zip(&open).map(|(lacking, open)| {
+        let offered: BTreeSet<u32> = free
+            .within(open)
+            .into_iter()
+            .flat_map(|(_, held)| held)
             .copied()
-            .filter(|one| !supplied.contains(one))
-            .collect()
-    };
-    let lacking: Vec<_> = granted
-        .iter()
-        .map(|(user, granted)| lacking(user, granted))
-        .collect();
-    let needed = lacking
-        .iter()
-        .zip(&access.granted)
-        .map(|(lacking, granted)| {
-            let offered: BTreeSet<u32> = free
-                .within(granted)
-                .into_iter()
-                .flat_map(|(_, held)| held)
-                .copied()
-                .collect();
-            lacking.difference(&offered).copied().collect()
-        });
+            .collect();
+        lacking.difference(&offered).copied().collect()
+    });
     let problem = Problem {
-        granted: &access.granted,
+        granted: &open,
         needed: &needed.collect::<Vec<_>>(),
         permissions: access.permissions.len(),
         cap,
@@ -166,12 +176,12 @@ pub fn mine(
     );
     let mut role_names: Vec<String> = kept.free_roles().map(|(name, _)| name.to_owned()).collect();
     let new_roles = define(access, &cover.roles, &all, &holders, &mut role_names, keep);
-    for ((&user, granted), mut lacking) in granted.iter().zip(lacking) {
+    for ((&user, open), mut lacking) in granted.keys().zip(&open).zip(lacking) {
         let entry = users.entry(user.to_owned()).or_insert_with(|| Assignee {
             name: user.to_owned(),
             ..Assignee::default()
         });
-        let roles = named(pick(&mut lacking, &all.within(granted), 1), &role_names);
+        let roles = named(pick(&mut lacking, &all.within(open), 1), &role_names);
         // Active from login, as the access was before.
         let defaults: BTreeSet<String> = names(&entry.default_roles).map(str::to_owned).collect();
         entry.default_roles.extend(
@@ -181,18 +191,24 @@ pub fn mine(
                 .cloned(),
         );
         entry.roles.extend(roles);
+        let limit = keep.settings().max_active_roles.as_ref();
+        if limit.is_some_and(|limit| entry.default_roles.len() > limit.value as usize) {
+            notices.push(format!(
+                "user {user} has more default roles than max_active_roles lets a login take"
+            ));
+        }
     }
     let kept_roles = document.roles.iter().filter(|role| !role.admin).count();
-    let first_new = document.roles.len();
     document.roles.extend(new_roles);
     document.users = users.into_values().collect();
     for entries in [&mut document.users, &mut document.groups] {
         entries.retain(|entry| !entry.roles.is_empty() || !entry.default_roles.is_empty());
     }
 
-    let (text, policy) = writer::write(&document, "mine.")?;
+    let written = writer::write(&document, "mine.");
+    let (text, policy) = written.map_err(|errors| MineError::Invalid(notices.clone(), errors))?;
     verify(access, &policy)?;
-    let (outlier_users, outlier_permissions) = outliers(&policy, first_new);
+    let (outlier_users, outlier_permissions) = outliers(&policy, keep);
     let spelled = |&(user, one): &(u32, u32)| {
         Some((
             access.users.get(user as usize)?.clone(),
@@ -236,12 +252,7 @@ fn define(
     role_names: &mut Vec<String>,
     keep: &Policy,
 ) -> Vec<Role> {
-    let mut taken = keep
-        .document()
-        .roles
-        .iter()
-        .map(|role| role.name.clone())
-        .collect();
+    let mut taken = Names::besides(keep.document().roles.iter().map(|role| &role.name));
     let mut defined = Vec::new();
     for held in roles {
         let mut own: BTreeSet<u32> = held.iter().copied().collect();
@@ -256,7 +267,7 @@ fn define(
                 holders.get(*one as usize).map(Vec::len),
             )
         });
-        let name = naming::name(&access.named(&telling).collect::<Vec<_>>(), &mut taken);
+        let name = taken.add(&access.named(&telling).collect::<Vec<_>>());
         role_names.push(name.clone());
         let mut role = Role {
             name,
@@ -312,8 +323,8 @@ fn verify(access: &Access, policy: &Policy) -> Result<(), MineError> {
     }
 }
 
-/// Among the roles from `first_new` on, those with one member and those with one permission.
-fn outliers(policy: &Policy, first_new: usize) -> (Vec<Outlier>, Vec<Outlier>) {
+/// Among the roles that were not kept, those with one member and those with one permission.
+fn outliers(policy: &Policy, keep: &Policy) -> (Vec<Outlier>, Vec<Outlier>) {
     let mut members = BTreeMap::<&str, Vec<&str>>::new();
     for user in &policy.document().users {
         for role in policy.with_juniors(names(&user.roles)) {
@@ -321,7 +332,8 @@ fn outliers(policy: &Policy, first_new: usize) -> (Vec<Outlier>, Vec<Outlier>) {
         }
     }
     let (mut users, mut permissions) = (Vec::new(), Vec::new());
-    for role in policy.document().roles.iter().skip(first_new) {
+    let roles = policy.document().roles.iter();
+    for role in roles.filter(|role| keep.role(&role.name).is_none()) {
         let outlier = |name| Outlier {
             name,
             role: role.name.clone(),

@@ -1,6 +1,6 @@
 //! Names a role after what sets it apart, so that mining again gives the same role the same name.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use rbac_common::permission::{Command, Permission};
 
@@ -25,9 +25,20 @@ fn slug(text: &str) -> String {
     }
 }
 
+/// The last parts of a long action. Its first ones are the same for all of one application's.
+fn tail(mut action: &str) -> &str {
+    while let Some((_, rest)) = action.split_once('.')
+        && action.len() > LONGEST_WORD
+    {
+        action = rest;
+    }
+    action
+}
+
 fn word(permission: &Permission) -> String {
     match permission {
-        Permission::Group(name) | Permission::Action(name) => slug(name),
+        Permission::Group(name) => slug(name),
+        Permission::Action(name) => slug(tail(name)),
         Permission::Service(name) => slug(&format!("{name} login")),
         Permission::Command(Command { path, run_as, .. }) if path == Command::ANY_PROGRAM => slug(
             &format!("any command {}", run_as.as_deref().unwrap_or_default()),
@@ -40,14 +51,29 @@ fn word(permission: &Permission) -> String {
     }
 }
 
-/// A name not yet `taken`, from `permissions`, the most telling first.
-pub fn name(permissions: &[&Permission], taken: &mut BTreeSet<String>) -> String {
-    let mut words: Vec<_> = permissions.iter().take(3).map(|one| word(one)).collect();
-    words.dedup();
-    let longer = (1..=words.len()).filter_map(|count| Some(words.get(..count)?.join("_")));
-    let numbered = (2..).map(|number: u64| format!("{}_{number}", words.join("_")));
-    longer
-        .chain(numbered)
-        .find(|name| taken.insert(name.clone()))
-        .unwrap_or_default()
+/// The names in use, each with the next number to try after it.
+pub struct Names(BTreeMap<String, u64>);
+
+impl Names {
+    pub fn besides<'a>(taken: impl Iterator<Item = &'a String>) -> Self {
+        Self(taken.map(|name| (name.clone(), 2)).collect())
+    }
+
+    /// A new name from `permissions`, the most telling first.
+    pub fn add(&mut self, permissions: &[&Permission]) -> String {
+        let mut words: Vec<_> = permissions.iter().take(3).map(|one| word(one)).collect();
+        words.dedup();
+        let stem = words.join("_");
+        let mut longer = (1..=words.len()).filter_map(|count| Some(words.get(..count)?.join("_")));
+        let mut name = longer
+            .find(|name| !self.0.contains_key(name))
+            .unwrap_or(stem.clone());
+        while self.0.contains_key(&name) {
+            let next = self.0.entry(stem.clone()).or_insert(2);
+            name = format!("{stem}_{next}");
+            *next += 1;
+        }
+        self.0.insert(name.clone(), 2);
+        name
+    }
 }

@@ -18,15 +18,29 @@ fn compiled(text: &str) -> Policy {
     Policy::compile(&Sources::from_text("test", text)).unwrap()
 }
 
-/// Mines, and checks the result without the miner's own check.
-fn mined(access: &Access, keep: &str, cap: usize) -> (Mined, Policy) {
+fn try_mining(access: &Access, keep: &str, cap: usize) -> Result<Mined, MineError> {
     let control = Control {
         seed: 0,
         budget: Budget::Rounds(0),
         interrupted: &AtomicBool::new(false),
         progress: &|_, _| {},
     };
-    let mined = mine(access, &compiled(keep), NonZeroUsize::new(cap), &control).unwrap();
+    let now = (
+        "2026-01-01T00:00Z".parse().unwrap(),
+        &jiff::tz::TimeZone::UTC,
+    );
+    mine(
+        access,
+        &compiled(keep),
+        NonZeroUsize::new(cap),
+        &control,
+        now,
+    )
+}
+
+/// Mines, and checks the result without the miner's own check.
+fn mined(access: &Access, keep: &str, cap: usize) -> (Mined, Policy) {
+    let mined = try_mining(access, keep, cap).unwrap();
     let policy = compiled(&mined.text);
     let held = |user: &Assignee| {
         names(&user.roles)
@@ -206,6 +220,70 @@ fn a_kept_role_with_conditions_stays_with_its_members() {
         .iter()
         .all(|one| notices.contains(one))
     );
+}
+
+#[test]
+fn no_other_role_gives_a_user_what_they_had_only_under_conditions() {
+    let roles =
+        "role.p.actions = ['pay']\nrole.all.actions = ['pay', 'x']\nuser.ann.roles = ['p']\n";
+    for condition in [
+        "role.p.reauthenticate = true",
+        "user.ann.until.p = 2030-01-01",
+        "role.q = {}\nseparation.s = { kind = 'dynamic', roles = ['p', 'q'] }",
+    ] {
+        let access = access(&[("ann", &["pay", "x"]), ("bo", &["pay", "x", "y"])]);
+        let (_, policy) = mined(&access, &format!("{roles}{condition}"), 0);
+        assert_eq!(roles_of(&policy, "ann"), ["p", "x"], "{condition}");
+        assert_eq!(policy.permissions_of("x").len(), 1);
+    }
+}
+
+#[test]
+fn an_assignment_that_has_ended_supplies_nothing() {
+    let keep = "role.r.actions = ['a']\nuser.ann = { roles = ['r'], until.r = 2025-12-31 }";
+    let (mined, policy) = mined(&access(&[("ann", &["a"])]), keep, 0);
+    assert!(policy.user("ann").unwrap().until.is_empty());
+    assert_eq!(
+        mined.notices,
+        ["user ann loses r, whose `until` has passed"]
+    );
+}
+
+#[test]
+fn a_role_that_an_admin_may_extend_goes_to_nobody_new() {
+    let keep = "role.r.actions = ['a', 'b']\nadmin_role.h.can_grant.r = ['action:*']\n\
+                user.ann.roles = ['r']\nuser.hr.roles = ['h']";
+    let access = access(&[("ann", &["a", "b"]), ("bo", &["a", "b", "c"])]);
+    let (mined, policy) = mined(&access, keep, 0);
+    assert_eq!(policy.with_seniors(["r"]).len(), 1);
+    assert_eq!(roles_of(&policy, "bo"), ["c"]);
+    let outliers = mined.report.outlier_users.iter().map(|one| &*one.name);
+    assert_eq!(outliers.collect::<Vec<_>>(), ["bo"]);
+}
+
+#[test]
+fn kept_rules_that_the_result_cannot_meet_are_explained() {
+    let keep = "role.emp.actions = ['x']\nrole.r = { actions = ['a'], requires = ['emp'] }\n\
+                user.ann.roles = ['emp', 'r']";
+    let error = try_mining(&access(&[("ann", &["a"])]), keep, 0)
+        .err()
+        .unwrap()
+        .to_string();
+    assert!(
+        error.contains("user ann loses emp") && error.contains("requires"),
+        "{error}"
+    );
+
+    let keep = "settings.max_active_roles = 1\nrole.a.actions = ['a']";
+    let (mined, _) = mined(&access(&[("ann", &["a", "b"]), ("bo", &["b"])]), keep, 0);
+    assert!(mined.notices[0].starts_with("user ann has more default roles"));
+}
+
+#[test]
+fn long_actions_are_named_by_their_ends() {
+    let [post, read] = ["post", "read"].map(|verb| format!("org.example.finance.ledger.{verb}"));
+    let (_, policy) = mined(&access(&[("ann", &[&post]), ("bo", &[&read])]), "", 0);
+    assert_eq!(roles_of(&policy, "bo"), ["finance-ledger-read"]);
 }
 
 #[test]

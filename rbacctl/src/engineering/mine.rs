@@ -206,7 +206,8 @@ pub fn mine(args: &Args, format: Format) -> Outcome {
         interrupted: &interrupted,
         progress: &|roles, bound| progress.show(roles, bound),
     };
-    let mined = mine::mine(&intake.access, &keep, args.max_permissions, &control);
+    let now = (jiff::Timestamp::now(), &jiff::tz::TimeZone::system());
+    let mined = mine::mine(&intake.access, &keep, args.max_permissions, &control, now);
     drop(progress);
     let mined = mined.map_err(|error| match error {
         MineError::Inexact(_) => Error::fault(format!("nothing was written: {error}")),
