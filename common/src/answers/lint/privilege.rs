@@ -38,9 +38,26 @@ fn program_name(path: &str) -> &str {
     }
 }
 
-/// Such as `-n`, `10` and `LANG=C`.
-fn is_wrappers_own(pattern: &str) -> bool {
-    pattern.starts_with(|c: char| c == '-' || c.is_ascii_digit()) || pattern.contains('=')
+/// Takes a wrapper's own arguments off `args`, such as `-n 10` and `LANG=C`, and gives the program
+/// that follows. `None` if the caller has a say in that.
+fn wrapped<'a>(args: &mut impl Iterator<Item = &'a String>) -> Option<&'a str> {
+    let is_known = |word| {
+        let lists = [INTERPRETERS, WRAPPERS, INTERACTIVE, STEERABLE];
+        lists.iter().any(|list| among(list, program_name(word)))
+    };
+    let mut follows_option = false;
+    for word in args {
+        let is_number = word.starts_with(|c: char| c.is_ascii_digit());
+        if !is_number {
+            only_match(word)?;
+        }
+        let is_value = follows_option && !word.starts_with('/') && !is_known(word);
+        follows_option = word.starts_with('-');
+        if !(follows_option || is_number || is_value || word.contains('=')) {
+            return Some(word);
+        }
+    }
+    None
 }
 
 /// How the caller gets `command` to do anything that they like.
@@ -51,9 +68,9 @@ fn escape(command: &Command) -> Option<&'static str> {
     }
     let (mut name, mut args) = (program_name(&command.path), command.args.iter());
     while among(WRAPPERS, name) {
-        match args.find(|pattern| !is_wrappers_own(pattern)) {
-            Some(inner) if only_match(inner).is_some() => name = program_name(inner),
-            _ => return ANYTHING,
+        match wrapped(&mut args) {
+            Some(inner) => name = program_name(inner),
+            None => return ANYTHING,
         }
     }
     let args = args.as_slice();
