@@ -127,6 +127,7 @@ lint: packages ## Check formatting, clippy and the shell scripts
 	cd fuzz && $(CARGO) fmt --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) check --locked --workspace
+	$(foreach other,bench fuzz,$(CARGO) clippy --locked --manifest-path $(other)/Cargo.toml --target-dir $(dir $(release)) -- -D warnings$(newline))
 	shellcheck .ci/trees fuzz/run
 	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up \
 		tests/story/close-books tests/fleet/set-up completions/rbacctl.bash debian/*.postinst debian/*.prerm debian/*.postrm

@@ -40,11 +40,12 @@ fn meaning(policy: &Policy) -> BTreeSet<String> {
     roles.chain(assignees).chain(sets).collect()
 }
 
-/// Where we knowingly refuse what the crate takes: past our limits, and where it lets a dotted key
-/// reach into a `[[list]]`.
+/// Where we knowingly refuse what the crate takes: past our limits, a comment that looks like two
+/// lines, and where it lets a dotted key reach into a `[[list]]`.
 fn is_stricter_on_purpose(text: &str, errors: &Diagnostics) -> bool {
     errors.errors.iter().any(|error| {
         error.message.contains("more than 16")
+            || error.message.contains("part of the comment")
             || text.contains("[[") && error.message.contains("already defined")
     })
 }

@@ -72,7 +72,7 @@ pub fn measure() -> Vec<Row> {
         ),
         Row::absolute(
             "The slowest check meanwhile",
-            median(waits),
+            waits.into_iter().fold(0.0, f64::max),
             0.1,
             Unit::Seconds,
         ),

@@ -1,7 +1,7 @@
 //! Policies that punish recursion, or following every path, through the real daemon.
 //!
-//! Each is measured at a tenth of its size too. Linear work takes at most about ten times as long
-//! at full size, and quadratic work a hundred.
+//! Each is measured at a tenth of its size too, and the time at size 1 is taken off both. Linear
+//! work takes about ten times as long at full size, and quadratic work a hundred.
 
 use rbac_tests::Host;
 
@@ -56,14 +56,15 @@ pub fn measure() -> Vec<Row> {
     let mut betty = host.login("betty");
     let visit = "rbacctl assume-role r0 --no-shell && rbacctl check bottom && rbacctl drop-role r0";
     let rows = shapes.map(|(name, shape, size, is_split)| {
-        let [tenth, whole] = [size / 10, size].map(|size| {
+        let [least, tenth, whole] = [1, size / 10, size].map(|size| {
             install(&host, &shape(size), is_split);
             let [load] = Samples::new()
-                .add(host.sh(&race(5, &["rbacctl policy reload"])))
+                .add(host.sh(&race(15, &["rbacctl policy reload"])))
                 .medians();
-            let [visit] = Samples::new().add(betty.run(&race(9, &[visit]))).medians();
+            let [visit] = Samples::new().add(betty.run(&race(45, &[visit]))).medians();
             (load, visit)
         });
+        let [tenth, whole] = [tenth, whole].map(|(load, visit)| (load - least.0, visit - least.1));
         let row = |work: &str, whole, tenth| {
             Row::relative(work, whole, &[("a tenth of it", tenth)], 15.0)
         };
