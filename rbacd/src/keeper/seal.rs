@@ -1,14 +1,16 @@
-//! The seal: a seccomp filter that keeps a process from leaving its groups behind in a file.
+//! The seal: a seccomp filter that keeps a process from leaving its groups behind in a file or a
+//! mount.
 //!
 //! The program is assembled here because it must answer for the host's other system call ABIs
 //! too, where seccompiler kills, and must go in without `no_new_privs`, which breaks sudo.
 
 use libc::{
     BPF_ABS, BPF_ALU, BPF_AND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_JSET, BPF_K, BPF_LD,
-    BPF_RET, BPF_W, ENOSYS, EOPNOTSUPP, EPERM, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter,
+    BPF_RET, BPF_W, ENOSYS, EOPNOTSUPP, EPERM, MS_BIND, MS_MOVE, MS_PRIVATE, MS_REMOUNT, MS_SHARED,
+    MS_SLAVE, MS_UNBINDABLE, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter,
 };
 
-/// The system calls of one ABI that could make a setgid file.
+/// The system calls of one ABI that could leave a group behind.
 struct Abi {
     audit_arch: u32,
     /// Clears the bit by which x32 calls differ from x86-64's.
@@ -21,6 +23,7 @@ struct Abi {
     attributes: [u32; 3],
     /// setgid, setfsgid, setregid and setresgid.
     group_changes: [u32; 4],
+    mount: u32,
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -42,6 +45,7 @@ const ABIS: [Abi; 2] = [
         opens: &[(2, 1), (257, 2)],
         attributes: [188, 189, 190],
         group_changes: [106, 123, 114, 119],
+        mount: 165,
     },
     Abi {
         audit_arch: 0x4000_0003,
@@ -59,6 +63,7 @@ const ABIS: [Abi; 2] = [
         opens: &[(5, 1), (295, 2)],
         attributes: [226, 227, 228],
         group_changes: [214, 216, 204, 210],
+        mount: 21,
     },
 ];
 
@@ -75,13 +80,20 @@ const ABIS: [Abi; 1] = [Abi {
     opens: &[(56, 2)],
     attributes: [5, 6, 7],
     group_changes: [144, 152, 143, 149],
+    mount: 40,
 }];
 
 // Calls since Linux 5.1 have one number in all of these ABIs.
 const FCHMODAT2: u32 = 452;
-/// io_uring's three calls, openat2 and setxattrat keep their arguments where no filter can look.
-/// Programs fall back to the older calls on ENOSYS.
-const OPAQUE: [u32; 5] = [425, 426, 427, 437, 463];
+/// io_uring's three calls, fsopen, fsconfig, openat2 and setxattrat keep their arguments where no
+/// filter can look. Programs fall back to the older calls on ENOSYS.
+const OPAQUE: [u32; 7] = [425, 426, 427, 430, 431, 437, 463];
+
+/// With one of these flags, mount(2) makes no new file system.
+const REUSES: u32 = (MS_BIND | MS_MOVE | MS_REMOUNT) as u32;
+const PROPAGATES: u32 = (MS_PRIVATE | MS_SHARED | MS_SLAVE | MS_UNBINDABLE) as u32;
+/// A bit of `MS_MGC_VAL`, which overlaps [`PROPAGATES`] and which the kernel takes off first.
+const MAGIC: u32 = 1 << 31;
 
 const SETGID: u32 = 0o2000;
 /// `O_CREAT`, and the bit that is `O_TMPFILE`'s own.
@@ -193,6 +205,15 @@ impl Program {
                 (0..arguments).for_each(|index| program.refuse_groups(index, groups));
             });
         }
+        // An overlay reads its layers with its mounter's groups for as long as it is mounted, and
+        // any user can mount one in a namespace that they keep. A filter cannot see the type.
+        self.when(BPF_JEQ, abi.mount, |program| {
+            program.load(argument(3));
+            program.when(BPF_JSET, REUSES, Self::allow);
+            program.when(BPF_JSET, MAGIC, |program| program.fail(EPERM));
+            program.when(BPF_JSET, PROPAGATES, Self::allow);
+            program.fail(EPERM);
+        });
         self.allow();
     }
 }
@@ -228,6 +249,8 @@ mod tests {
         assert_eq!(native.group_changes.map(i64::from), changes);
         let attributes = [SYS_setxattr, SYS_lsetxattr, SYS_fsetxattr];
         assert_eq!(native.attributes.map(i64::from), attributes);
+        assert_eq!(i64::from(native.mount), SYS_mount);
+        assert!(OPAQUE.contains(&(SYS_fsopen as u32)) && OPAQUE.contains(&(SYS_fsconfig as u32)));
         assert!(native.opens.contains(&(SYS_openat as u32, 2)));
         assert!(native.modes.contains(&(SYS_fchmodat as u32, 2)));
         assert_eq!(CREATES as i32, O_CREAT | (O_TMPFILE & !O_DIRECTORY));

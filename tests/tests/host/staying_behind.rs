@@ -169,6 +169,20 @@ fn without_the_seal_the_routes_do_work() {
 }
 
 #[test]
+fn a_sealed_role_leaves_no_mount_that_acts_with_its_groups() {
+    let routes = |settings| {
+        let host = host_with(settings);
+        host.add_c_program("mount-routes");
+        let unshare = "unshare --map-root-user --mount";
+        let script =
+            format!("mkdir a b c && rbacctl assume-role bookkeeper -- {unshare} mount-routes");
+        host.ssh("betty", &script).ok().text()
+    };
+    assert_eq!(routes("seal = false"), "bind private overlay magic fsopen");
+    assert_eq!(routes(""), "bind private");
+}
+
+#[test]
 fn ordinary_work_and_sudo_go_on_under_the_seal() {
     let host = host_with("");
     host.write("/etc/sudoers.d/betty", "betty ALL=(ALL) NOPASSWD: ALL\n");
