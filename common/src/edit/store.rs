@@ -240,7 +240,9 @@ impl Prepared<'_> {
         }
         let journal = &self.store.journal;
         if self.files.len() > 1 {
-            (remove(journal).and_then(|()| sync_folder_of(journal))).map_err(about(journal))?;
+            remove(journal).map_err(about(journal))?;
+            // That has made the change, and nothing is left to undo it by.
+            let _ = sync_folder_of(journal);
         }
         Ok(())
     }

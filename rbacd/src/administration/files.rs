@@ -28,8 +28,10 @@ pub(super) fn open_store() -> Result<Store, Denial> {
 
 /// Reads /etc/rbac, but never half of a change: one that was cut short is undone first.
 pub fn read_sources() -> Result<Sources, Diagnostics> {
-    if Store::is_unfinished(Path::new(FOLDER))
-        && let Err(denial) = open_store()
+    // Held until all is read. With /run full there may be no lock, and so no writer.
+    let store = open_store();
+    if let Err(denial) = &store
+        && Store::is_unfinished(Path::new(FOLDER))
     {
         let errors = vec![Diagnostic {
             at: Location {
@@ -37,7 +39,7 @@ pub fn read_sources() -> Result<Sources, Diagnostics> {
                 ..Location::default()
             },
             message: "a change was cut short, and cannot be undone".to_owned(),
-            help: Some(denial.error.message),
+            help: Some(denial.error.message.clone()),
             snippet: None,
         }];
         return Err(Diagnostics { errors, omitted: 0 });

@@ -114,6 +114,13 @@ fn a_delegate_neither_loads_nor_overwrites_what_root_has_only_saved() {
     carol.run("rbacctl assign dave trainee").ok();
 }
 
+fn await_waiting_for_lock(host: &Host) {
+    rbac_tests::eventually("the daemon waits for the lock", || {
+        host.sh("grep -- \"-> FLOCK .* $(systemctl show -P MainPID rbacd) \" /proc/locks")
+            .succeeded()
+    });
+}
+
 #[test]
 fn a_power_lost_while_a_change_waits_is_not_used() {
     let host = Host::with_policy(POLICY);
@@ -123,15 +130,27 @@ fn a_power_lost_while_a_change_waits_is_not_used() {
     carol
         .run("rbacctl assign dave trainee 2>said & waiting=$!")
         .ok();
-    rbac_tests::eventually("the change waits for the lock", || {
-        host.sh("grep -- \"-> FLOCK .* $(systemctl show -P MainPID rbacd) \" /proc/locks")
-            .succeeded()
-    });
+    await_waiting_for_lock(&host);
     carol.run("rbacctl drop-role personnel").ok();
     holder.finish().ok();
     carol.run("wait $waiting").exits(1);
     carol.run("cat said").says("can_assign");
     assert_eq!(host.read(MAIN), POLICY);
+}
+
+#[test]
+fn a_reload_waits_for_whoever_is_writing_the_policy() {
+    let host = Host::with_policy(POLICY);
+    let half_written = format!("echo [ >>{MAIN}; echo held; cat; sed -i '$d' {MAIN}");
+    let mut writer = host.spawn(&format!(
+        "flock /run/rbacd/policy.lock sh -c {}",
+        rbac_tests::quote(&half_written)
+    ));
+    writer.expect("held");
+    let reload = host.spawn("rbacctl policy reload");
+    await_waiting_for_lock(&host);
+    writer.finish().ok();
+    reload.finish().ok();
 }
 
 #[test]
