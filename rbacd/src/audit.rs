@@ -128,9 +128,17 @@ impl Line {
         self.queue(Level::Error);
     }
 
+    /// Anyone can cause refusals, so they must not crowd out the record of what was granted.
+    fn room(&self) -> usize {
+        match self.text.starts_with("event=refuse ") {
+            true => QUEUE_BYTES / 2,
+            false => QUEUE_BYTES,
+        }
+    }
+
     fn queue(mut self, level: Level) {
         self.level = level;
-        if QUEUED_BYTES.load(Ordering::Relaxed) > QUEUE_BYTES {
+        if QUEUED_BYTES.load(Ordering::Relaxed) > self.room() {
             LOST.fetch_add(1, Ordering::Relaxed);
             return;
         }
@@ -210,6 +218,12 @@ mod tests {
             text,
             r#"event=refuse user=root uid=0 session=- role="a\n rule\u{3d}x" rule=-"#
         );
+    }
+
+    #[test]
+    fn refusals_leave_room_in_the_queue_for_other_lines() {
+        let room = |event| line(event, &Actor::root(), None, None).room();
+        assert!(room("refuse") < room("activate"));
     }
 
     #[test]

@@ -1,5 +1,5 @@
 //! What one user may ask of the daemon. Each limit is far above real use, and is charged to the
-//! caller's uid, so that passing it slows nobody else. Root has none.
+//! uid that a call is about, so that passing it slows nobody else. Root has none.
 
 use std::time::{Duration, Instant};
 
@@ -64,6 +64,10 @@ impl Allowance {
             self.left -= cost.units();
         }
         had_some
+    }
+
+    pub fn refund(&mut self, cost: Cost) {
+        self.left = (self.left + cost.units()).min(BURST);
     }
 
     /// A flood gets one log line every few seconds.

@@ -8,7 +8,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use jiff::Timestamp;
 use nix::sys::socket::{getsockopt, sockopt};
@@ -162,6 +162,18 @@ impl Peers {
                 .spend(cost, now)
     }
 
+    /// Moves what `asker` has paid to the user asked about, whose requests it is serving.
+    pub fn pass_on(&mut self, cost: Cost, asker: u32, user: u32) -> Result<(), Denial> {
+        if asker == 0 || asker == user {
+            return Ok(());
+        }
+        self.allowances
+            .get_mut(&asker)
+            .into_iter()
+            .for_each(|paid| paid.refund(cost));
+        self.charge(user, cost)
+    }
+
     /// Like [`Peers::spend`], with the refusal.
     pub fn charge(&mut self, uid: u32, cost: Cost) -> Result<(), Denial> {
         if self.spend(uid, cost) {
@@ -305,9 +317,6 @@ impl Daemon {
     /// Who is at the other end of a connection to our own socket. Connecting there is cheap and
     /// finding this out is not, so it comes out of their allowance.
     pub(super) fn identify_line(&self, line: &Arc<Line>, arrived: u64) -> Result<Caller, Denial> {
-        let about = |denial: Denial| denial.about(self.actor_with(line.uid));
-        let admitted = lock(&self.peers).charge(line.uid, Cost::Work(Duration::ZERO));
-        admitted.map_err(about)?;
         self.state().ring_if_due(Timestamp::now());
         let began = facts::thread_time();
         let caller = self.meet_on(line, arrived);
@@ -316,7 +325,7 @@ impl Daemon {
             Err(_) => Cost::Call,
         };
         lock(&self.peers).spend(line.uid, cost);
-        caller.map_err(about)
+        caller.map_err(|denial| denial.about(self.actor_with(line.uid)))
     }
 
     fn meet_on(&self, line: &Arc<Line>, arrived: u64) -> Result<Caller, Denial> {
@@ -335,7 +344,7 @@ impl Daemon {
         Ok(caller)
     }
 
-    fn actor_with(&self, uid: u32) -> Actor {
+    pub(super) fn actor_with(&self, uid: u32) -> Actor {
         let state = self.state();
         let placement = state.placement(Uid(uid));
         let name = placement.map(|placement| placement.identity.name.clone());

@@ -69,8 +69,6 @@ impl Daemon {
             )
             .notice();
         drop(state);
-        // The answer stands even if this overdraws the allowance; the next call will not.
-        lock(&self.peers).spend(asker.uid, Cost::Call);
         let why = shell_word(&permission);
         (
             false,
@@ -78,9 +76,19 @@ impl Daemon {
         )
     }
 
+    /// For a check that was cheap: a no is logged, which costs `payer` a whole call. The answer
+    /// stands even if that overdraws the allowance; the next will not.
+    fn paid_for(&self, answer: Answer, payer: u32) -> Answer {
+        if !answer.0 {
+            lock(&self.peers).spend(payer, Cost::Call);
+        }
+        answer
+    }
+
     pub(super) fn check_own(&self, caller: &Caller, permission: &str) -> Result<Answer, Denial> {
         let permission = parse(permission)?;
-        Ok(self.answer(caller, Some(caller.session()?), &permission))
+        let answer = self.answer(caller, Some(caller.session()?), &permission);
+        Ok(self.paid_for(answer, caller.uid))
     }
 
     /// The wait and the thread are the asker's: nobody's login queues behind a name given here.
@@ -119,6 +127,7 @@ impl Daemon {
         permission: &Permission,
     ) -> Result<Answer, Denial> {
         self.may_ask_about(asker, uid).await?;
+        lock(&self.peers).pass_on(Cost::Call, asker.uid, uid)?;
         let seen = process.see().map_err(unseen)?;
         let place = seen.and_then(|seen| self.state().locate(uid, &seen));
         Ok(self.answer(asker, place.map(|place| place.session), permission))
@@ -193,6 +202,8 @@ impl Daemon {
         }
         let subject = self.identify(name).await?;
         self.may_ask_about(&asker, subject.uid).await?;
-        Ok(self.answer(&asker, subject.session().ok(), &permission))
+        lock(&self.peers).pass_on(Cost::Check, asker.uid, subject.uid)?;
+        let answer = self.answer(&asker, subject.session().ok(), &permission);
+        Ok(self.paid_for(answer, if asker.uid == 0 { 0 } else { subject.uid }))
     }
 }

@@ -67,15 +67,21 @@ impl Rbac {
         } else {
             Cost::Call
         };
-        let admitted = lock(&self.0.peers)
-            .charge(caller.uid, cost)
-            .and_then(|()| check_lengths(texts));
+        let paid = match self.1 {
+            Origin::Bus => lock(&self.0.peers).charge(caller.uid, cost),
+            // It was let in on what was left.
+            Origin::Line(..) => {
+                lock(&self.0.peers).spend(caller.uid, cost);
+                Ok(())
+            }
+        };
+        let admitted = paid.and_then(|()| check_lengths(texts));
         let result = match admitted {
             Ok(()) => body(caller).await,
             Err(denial) => Err(denial),
         };
         result.map_err(|denial| {
-            if matches!(cost, Cost::Check) {
+            if matches!(cost, Cost::Check) && denial.rule != "limit:rate" {
                 // What is logged costs a whole call.
                 lock(&self.0.peers).spend(caller.uid, Cost::Call);
             }

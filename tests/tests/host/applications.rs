@@ -157,3 +157,19 @@ fn changes_are_signalled_and_only_root_hears_who_asks_for_approval() {
     dave.expect(&changed);
     dave.finish().lacks("ApprovalRequested");
 }
+
+#[test]
+fn one_users_requests_do_not_use_up_a_checkers_allowance() {
+    let host = Host::with_policy(
+        "settings.checkers = ['ledger']\nrole.r.actions = ['a']\nuser.carol = { roles = ['r'], default_roles = ['r'] }",
+    );
+    host.add_program("bus-calls");
+    let (mut betty, mut carol) = (host.login("betty"), host.login("carol"));
+    let question = |pid| format!("CheckProcess uss [{pid}, \"\", \"a\"]\n");
+    let [flood, quiet] =
+        [&mut betty, &mut carol].map(|login| question(login.run("echo $$").number()));
+    let checker = "setpriv --reuid ledger --regid ledger --clear-groups bus-calls";
+    let answers = host.sh_with_input(checker, (flood.repeat(20) + &quiet).repeat(300));
+    answers.ok().says("CheckProcess Limit");
+    assert_eq!(answers.stdout.matches("granted by r").count(), 300);
+}

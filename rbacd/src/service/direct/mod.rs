@@ -28,6 +28,7 @@ use zbus::{DBusError, DynamicType, Message};
 use super::interface::{Origin, Rbac};
 use crate::audit;
 use crate::daemon::{Daemon, lock};
+use crate::limits::Cost;
 use crate::process::facts;
 use crate::store::RUNTIME;
 use crate::system::{Watched, watch};
@@ -133,6 +134,11 @@ fn admit(daemon: &'static Daemon, socket: OwnedFd) {
     let Ok(line) = Line::new(socket) else {
         return;
     };
+    let admitted = lock(&daemon.peers).charge(line.uid, Cost::Work(Duration::ZERO));
+    if let Err(denial) = admitted {
+        denial.log("-", &daemon.actor_with(line.uid));
+        return line.decline();
+    }
     let Some(slot) = Slot::take(line.uid) else {
         return line.decline();
     };
@@ -145,7 +151,10 @@ fn admit(daemon: &'static Daemon, socket: OwnedFd) {
             reply = dispatch(&Rbac(daemon, origin), &call).await;
         }
         match reply {
-            None => line.decline(),
+            None => {
+                lock(&daemon.peers).spend(line.uid, Cost::Call);
+                line.decline();
+            }
             Some(Ok(reply)) => {
                 // A caller who gets no whole reply reports a fault.
                 let _ = timeout(PATIENCE, line.reply(&reply)).await;
