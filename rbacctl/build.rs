@@ -1,5 +1,5 @@
-//! Also the build script of rbacd. Both programs start once for each role command, and loading
-//! libgcc_s for its unwinder alone would add an eighth to a start.
+//! Links the unwinder statically, here and in rbacd. Both start once for each role command, and
+//! loading libgcc_s for it would add an eighth to a start.
 
 fn main() {
     println!("cargo:rerun-if-changed=../rbacctl/build.rs");

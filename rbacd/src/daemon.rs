@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 use crate::authenticator::Throttle;
 use crate::denial::Denial;
 use crate::keeper::handle::Spare;
+use crate::limits::Allowances;
 use crate::people::Turns;
 use crate::policy::InForce;
 use crate::service::Peers;
@@ -25,6 +26,7 @@ pub struct Daemon {
     pub directory: Directory,
     pub turns: Turns,
     pub peers: Mutex<Peers>,
+    pub allowances: Mutex<Allowances>,
     pub throttle: Mutex<Throttle>,
     pub spare: Spare,
 }

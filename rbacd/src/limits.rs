@@ -1,7 +1,10 @@
 //! What one user may ask of the daemon. Each limit is far above real use, and is charged to the
 //! uid that a call is about, so that passing it slows nobody else. Root has none.
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
+
+use crate::denial::Denial;
 
 pub const SESSIONS_PER_USER: usize = 4096;
 pub const JOBS_PER_USER: usize = 512;
@@ -36,7 +39,7 @@ const PER_SECOND: f64 = 5_000.0;
 const BURST: f64 = 25_000.0;
 
 /// One user's rate limit.
-pub struct Allowance {
+struct Allowance {
     left: f64,
     at: Instant,
     /// When we last logged that it ran out.
@@ -44,7 +47,7 @@ pub struct Allowance {
 }
 
 impl Allowance {
-    pub fn new(now: Instant) -> Self {
+    fn new(now: Instant) -> Self {
         Self {
             left: BURST,
             at: now,
@@ -57,7 +60,7 @@ impl Allowance {
     }
 
     /// Says whether any was left. The last call may overdraw it.
-    pub fn spend(&mut self, cost: Cost, now: Instant) -> bool {
+    fn spend(&mut self, cost: Cost, now: Instant) -> bool {
         (self.left, self.at) = (self.left_at(now), now);
         let had_some = self.left > 0.0;
         if had_some {
@@ -66,12 +69,12 @@ impl Allowance {
         had_some
     }
 
-    pub fn refund(&mut self, cost: Cost) {
+    fn refund(&mut self, cost: Cost) {
         self.left = (self.left + cost.units()).min(BURST);
     }
 
     /// A flood gets one log line every few seconds.
-    pub fn should_report(&mut self, now: Instant) -> bool {
+    fn should_report(&mut self, now: Instant) -> bool {
         let is_due = self
             .reported
             .is_none_or(|then| now.duration_since(then).as_secs() >= 5);
@@ -82,8 +85,54 @@ impl Allowance {
     }
 
     /// Then forgetting it changes nothing.
-    pub fn is_full(&self, now: Instant) -> bool {
+    fn is_full(&self, now: Instant) -> bool {
         self.left_at(now) >= BURST
+    }
+}
+
+/// Those of the users who have called lately.
+#[derive(Default)]
+pub struct Allowances(HashMap<u32, Allowance>);
+
+impl Allowances {
+    /// Takes `cost` from a user's allowance, and says whether any was left.
+    pub fn spend(&mut self, uid: u32, cost: Cost) -> bool {
+        let now = Instant::now();
+        if self.0.len() >= 1024 && !self.0.contains_key(&uid) {
+            self.0.retain(|_, allowance| !allowance.is_full(now));
+        }
+        let new = || Allowance::new(now);
+        uid == 0 || self.0.entry(uid).or_insert_with(new).spend(cost, now)
+    }
+
+    /// Moves what `asker` has paid to the user asked about, whose requests it is serving.
+    pub fn pass_on(&mut self, cost: Cost, asker: u32, user: u32) -> Result<(), Denial> {
+        if asker == 0 || asker == user {
+            return Ok(());
+        }
+        self.0
+            .get_mut(&asker)
+            .into_iter()
+            .for_each(|paid| paid.refund(cost));
+        self.charge(user, cost)
+    }
+
+    /// Like [`Self::spend`], with the refusal.
+    pub fn charge(&mut self, uid: u32, cost: Cost) -> Result<(), Denial> {
+        if self.spend(uid, cost) {
+            return Ok(());
+        }
+        let allowance = self.0.get_mut(&uid);
+        let is_due = allowance.is_some_and(|allowance| allowance.should_report(Instant::now()));
+        let denial = Denial::limit(
+            "rate",
+            "too many requests from your user; slow down and try again",
+        );
+        Err(if is_due {
+            denial
+        } else {
+            denial.already_logged()
+        })
     }
 }
 

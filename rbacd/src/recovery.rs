@@ -50,6 +50,7 @@ pub async fn start() -> io::Result<&'static Daemon> {
         directory: Default::default(),
         turns: Default::default(),
         peers: Default::default(),
+        allowances: Default::default(),
         throttle: Default::default(),
         spare: Default::default(),
     }));

@@ -8,7 +8,6 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use jiff::Timestamp;
 use nix::sys::socket::{getsockopt, sockopt};
@@ -24,7 +23,7 @@ use super::{Signal, ask_bus};
 use crate::audit::Actor;
 use crate::daemon::{Daemon, lock};
 use crate::denial::Denial;
-use crate::limits::{Allowance, Cost};
+use crate::limits::Cost;
 use crate::process::{Process, Seen, facts};
 use crate::state::{Place, State};
 
@@ -125,7 +124,6 @@ pub struct Peers {
     connected: std::collections::HashSet<ConnectionId>,
     lines: HashMap<ConnectionId, Weak<Line>>,
     last_id: u64,
-    allowances: HashMap<u32, Allowance>,
 }
 
 impl Peers {
@@ -144,52 +142,6 @@ impl Peers {
             .bus
             .as_ref()
             .map(|(_, signals)| signals.try_send(signal));
-    }
-
-    /// Takes `cost` from a user's allowance, and says whether any was left.
-    pub fn spend(&mut self, uid: u32, cost: Cost) -> bool {
-        let now = Instant::now();
-        if self.allowances.len() >= 1024 && !self.allowances.contains_key(&uid) {
-            self.allowances
-                .retain(|_, allowance| !allowance.is_full(now));
-        }
-        let new = || Allowance::new(now);
-        uid == 0
-            || self
-                .allowances
-                .entry(uid)
-                .or_insert_with(new)
-                .spend(cost, now)
-    }
-
-    /// Moves what `asker` has paid to the user asked about, whose requests it is serving.
-    pub fn pass_on(&mut self, cost: Cost, asker: u32, user: u32) -> Result<(), Denial> {
-        if asker == 0 || asker == user {
-            return Ok(());
-        }
-        self.allowances
-            .get_mut(&asker)
-            .into_iter()
-            .for_each(|paid| paid.refund(cost));
-        self.charge(user, cost)
-    }
-
-    /// Like [`Peers::spend`], with the refusal.
-    pub fn charge(&mut self, uid: u32, cost: Cost) -> Result<(), Denial> {
-        if self.spend(uid, cost) {
-            return Ok(());
-        }
-        let allowance = self.allowances.get_mut(&uid);
-        let is_due = allowance.is_some_and(|allowance| allowance.should_report(Instant::now()));
-        let denial = Denial::limit(
-            "rate",
-            "too many requests from your user; slow down and try again",
-        );
-        Err(if is_due {
-            denial
-        } else {
-            denial.already_logged()
-        })
     }
 }
 
@@ -324,7 +276,7 @@ impl Daemon {
             Ok(_) => Cost::Work(facts::thread_time().saturating_sub(began)),
             Err(_) => Cost::Call,
         };
-        lock(&self.peers).spend(line.uid, cost);
+        lock(&self.allowances).spend(line.uid, cost);
         caller.map_err(|denial| denial.about(self.actor_with(line.uid)))
     }
 

@@ -80,7 +80,7 @@ impl Daemon {
     /// stands even if that overdraws the allowance; the next will not.
     fn paid_for(&self, answer: Answer, payer: u32) -> Answer {
         if !answer.0 {
-            lock(&self.peers).spend(payer, Cost::Call);
+            lock(&self.allowances).spend(payer, Cost::Call);
         }
         answer
     }
@@ -127,7 +127,7 @@ impl Daemon {
         permission: &Permission,
     ) -> Result<Answer, Denial> {
         self.may_ask_about(asker, uid).await?;
-        lock(&self.peers).pass_on(Cost::Call, asker.uid, uid)?;
+        lock(&self.allowances).pass_on(Cost::Call, asker.uid, uid)?;
         let seen = process.see().map_err(unseen)?;
         let place = seen.and_then(|seen| self.state().locate(uid, &seen));
         Ok(self.answer(asker, place.map(|place| place.session), permission))
@@ -202,7 +202,7 @@ impl Daemon {
         }
         let subject = self.identify(name).await?;
         self.may_ask_about(&asker, subject.uid).await?;
-        lock(&self.peers).pass_on(Cost::Check, asker.uid, subject.uid)?;
+        lock(&self.allowances).pass_on(Cost::Check, asker.uid, subject.uid)?;
         let answer = self.answer(&asker, subject.session().ok(), &permission);
         Ok(self.paid_for(answer, if asker.uid == 0 { 0 } else { subject.uid }))
     }

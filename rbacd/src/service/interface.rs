@@ -68,10 +68,10 @@ impl Rbac {
             Cost::Call
         };
         let paid = match self.1 {
-            Origin::Bus => lock(&self.0.peers).charge(caller.uid, cost),
+            Origin::Bus => lock(&self.0.allowances).charge(caller.uid, cost),
             // It was let in on what was left.
             Origin::Line(..) => {
-                lock(&self.0.peers).spend(caller.uid, cost);
+                lock(&self.0.allowances).spend(caller.uid, cost);
                 Ok(())
             }
         };
@@ -83,7 +83,7 @@ impl Rbac {
         result.map_err(|denial| {
             if matches!(cost, Cost::Check) && denial.rule != "limit:rate" {
                 // What is logged costs a whole call.
-                lock(&self.0.peers).spend(caller.uid, Cost::Call);
+                lock(&self.0.allowances).spend(caller.uid, Cost::Call);
             }
             denial.log(call, &self.0.actor(&caller));
             denial.error

@@ -3,27 +3,24 @@
 //! It only saves time. Whatever is unusual or too much is declined, and goes over the bus, with
 //! the bus's own checks and limits.
 
+mod dispatch;
 mod drain;
 mod line;
+mod slots;
 
-use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rbac_common::bus::direct::SOCKET;
-use rbac_common::bus::{Error, NAME, PATH};
 use rustix::io::Errno;
 use rustix::net::{Shutdown, SocketFlags, accept_with, shutdown};
-use serde::Serialize;
 use tokio::time::timeout;
-use zbus::message::{Header, Type as MessageType};
-use zbus::{DBusError, DynamicType, Message};
 
 use super::interface::{Origin, Rbac};
 use crate::audit;
@@ -32,45 +29,16 @@ use crate::limits::Cost;
 use crate::process::facts;
 use crate::store::RUNTIME;
 use crate::system::{Watched, watch};
+use dispatch::dispatch;
 pub use line::Line;
+use slots::Slot;
 
 /// A flood can put this many ahead of a caller, who beyond that takes the bus.
 const BACKLOG: i32 = 128;
-const LINES_PER_USER: usize = 64;
-/// One person can have many uids. Root's lines do not count against this.
-const USERS_LINES: usize = 512;
 /// The least time without a socket, once the drain has been held up.
 const REST: Duration = Duration::from_secs(5);
 /// For sending the call, and again for taking the reply.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-/// How many lines each uid has open.
-static OPEN: Mutex<BTreeMap<u32, usize>> = Mutex::new(BTreeMap::new());
-
-/// One line's share of the limits.
-struct Slot(u32);
-
-impl Slot {
-    fn take(uid: u32) -> Option<Self> {
-        let mut open = lock(&OPEN);
-        let of_users = open.iter().filter(|(uid, _)| **uid != 0).map(|(_, n)| n);
-        let is_full = uid != 0 && of_users.sum::<usize>() >= USERS_LINES;
-        if is_full || open.get(&uid).is_some_and(|own| *own >= LINES_PER_USER) {
-            return None;
-        }
-        *open.entry(uid).or_default() += 1;
-        Some(Self(uid))
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        let mut open = lock(&OPEN);
-        if let Some(count @ 2..) = open.remove(&self.0) {
-            open.insert(self.0, count - 1);
-        }
-    }
-}
 
 /// Listens from now on. A failure is logged, and leaves the bus.
 pub fn start(daemon: &'static Daemon) {
@@ -134,7 +102,7 @@ fn admit(daemon: &'static Daemon, socket: OwnedFd) {
     let Ok(line) = Line::new(socket) else {
         return;
     };
-    let admitted = lock(&daemon.peers).charge(line.uid, Cost::Work(Duration::ZERO));
+    let admitted = lock(&daemon.allowances).charge(line.uid, Cost::Work(Duration::ZERO));
     if let Err(denial) = admitted {
         denial.log("-", &daemon.actor_with(line.uid));
         return line.decline();
@@ -152,7 +120,7 @@ fn admit(daemon: &'static Daemon, socket: OwnedFd) {
         }
         match reply {
             None => {
-                lock(&daemon.peers).spend(line.uid, Cost::Call);
+                lock(&daemon.allowances).spend(line.uid, Cost::Call);
                 line.decline();
             }
             Some(Ok(reply)) => {
@@ -168,41 +136,4 @@ fn admit(daemon: &'static Daemon, socket: OwnedFd) {
             Some(Err(error)) => audit::fault(format!("cannot build a reply: {error}")),
         }
     });
-}
-
-fn reply(
-    call: &Header<'_>,
-    result: Result<impl Serialize + DynamicType, Error>,
-) -> zbus::Result<Message> {
-    match result {
-        Ok(value) => Message::method_return(call).build(&value),
-        Err(error) => error.create_reply(call),
-    }
-}
-
-/// `None` unless it is a well-formed call of a method that we serve here.
-async fn dispatch(rbac: &Rbac, call: &Message) -> Option<zbus::Result<Message>> {
-    let (header, body) = (call.header(), call.body());
-    let is_ours = header.path()? == PATH && header.interface()? == NAME;
-    if call.message_type() != MessageType::MethodCall || !is_ours || body.validate().is_err() {
-        return None;
-    }
-    macro_rules! serve {
-        ($method:ident($($argument:ident),+)) => {{
-            #[allow(unused_parens, reason = "a single argument is no tuple")]
-            let ($($argument),+) = body.deserialize().ok()?;
-            reply(&header, rbac.$method(call.header(), $($argument),+).await)
-        }};
-    }
-    Some(match header.member()?.as_str() {
-        "Check" => serve!(check(permission)),
-        "CheckProcess" => serve!(check_process(pid, user, permission)),
-        "Run" => serve!(run(argv, run_as, directory, environment)),
-        "OpenSession" => serve!(open_session(user, service, terminal, remote, choose, roles)),
-        "ConfirmSession" => serve!(confirm_session(session)),
-        "CloseSession" => serve!(close_session(session)),
-        "LoginRoles" => serve!(login_roles(user)),
-        "Admit" => serve!(admit(user, service, roles)),
-        _ => return None,
-    })
 }
