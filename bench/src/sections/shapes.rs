@@ -1,7 +1,8 @@
 //! Policies that punish recursion, or following every path, through the real daemon.
 //!
-//! Each is measured at a tenth of its size too, and the time at size 1 is taken off both. Linear
-//! work takes about ten times as long at full size, and quadratic work a hundred.
+//! Each is measured at a tenth of its size too. Linear work takes at most about ten times as long
+//! at full size, and quadratic work a hundred. The sizes are such that even at a tenth, starting
+//! the commands does not hide the work.
 
 use rbac_tests::Host;
 
@@ -43,11 +44,11 @@ fn install(host: &Host, roles: &str, is_split: bool) {
 
 pub fn measure() -> Vec<Row> {
     let shapes: [(&str, Shape, usize, bool); 3] = [
-        ("a chain of 10,000 roles", chain, 10_000, false),
+        ("a chain of 100,000 roles", chain, 100_000, false),
         (
-            "100 layers of 30 roles, each containing the next layer",
+            "1,000 layers of 30 roles, each containing the next layer",
             diamonds,
-            100,
+            1000,
             false,
         ),
         ("5,000 drop-in files", chain, 5000, true),
@@ -56,26 +57,23 @@ pub fn measure() -> Vec<Row> {
     let mut betty = host.login("betty");
     let visit = "rbacctl assume-role r0 --no-shell && rbacctl check bottom && rbacctl drop-role r0";
     let rows = shapes.map(|(name, shape, size, is_split)| {
-        let [least, tenth, whole] = [1, size / 10, size].map(|size| {
+        let [tenth, whole] = [size / 10, size].map(|size| {
             install(&host, &shape(size), is_split);
             let [load] = Samples::new()
-                .add(host.sh(&race(15, &["rbacctl policy reload"])))
+                .add(host.sh(&race(5, &["rbacctl policy reload"])))
                 .medians();
-            let [visit] = Samples::new().add(betty.run(&race(45, &[visit]))).medians();
+            let [visit] = Samples::new().add(betty.run(&race(9, &[visit]))).medians();
             (load, visit)
         });
-        let [tenth, whole] = [tenth, whole].map(|(load, visit)| (load - least.0, visit - least.1));
         let row = |work: &str, whole, tenth| {
             Row::relative(work, whole, &[("a tenth of it", tenth)], 15.0)
         };
-        [
-            row(&format!("Loading {name}"), whole.0, tenth.0),
-            row(
-                "Activating its top role, checking its bottom one and dropping",
-                whole.1,
-                tenth.1,
-            ),
-        ]
+        let visit = "Activating its top role, checking its bottom one and dropping";
+        // Once loaded, files make no difference.
+        let visit = (!is_split).then(|| row(visit, whole.1, tenth.1));
+        [row(&format!("Loading {name}"), whole.0, tenth.0)]
+            .into_iter()
+            .chain(visit)
     });
     rows.into_iter().flatten().collect()
 }
