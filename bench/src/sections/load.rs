@@ -7,6 +7,7 @@ use crate::race::{self, Samples, median, memory, race};
 use crate::table::{Row, Unit};
 
 const LARGE: &str = "/etc/rbac/policy.d/large.toml";
+const ROUNDS: usize = 7;
 
 /// Starts the daemon afresh on the small policy, so that its peak memory is that of the next load.
 fn prepare(host: &Host, users: usize) {
@@ -24,7 +25,7 @@ pub fn measure() -> Vec<Row> {
     let reload = race(1, &["rbacctl policy reload"]);
     let (mut large, mut larger) = (Samples::new(), Samples::new());
     let (mut first_peaks, mut second_peaks, mut waits) = (Vec::new(), Vec::new(), Vec::new());
-    for _ in 0..3 {
+    for _ in 0..ROUNDS {
         prepare(&host, 100_000);
         large.add(host.sh(&reload));
         first_peaks.push(memory(&host, "VmHWM"));
@@ -48,8 +49,14 @@ pub fn measure() -> Vec<Row> {
         prepare(&host, 1_000_000);
         larger.add(host.sh(&reload));
     }
-    assert_eq!(host.log_with(&["event=reload", "roles=10002"]).len(), 3);
-    assert_eq!(host.log_with(&["event=reload", "roles=100002"]).len(), 3);
+    assert_eq!(
+        host.log_with(&["event=reload", "roles=10002"]).len(),
+        ROUNDS
+    );
+    assert_eq!(
+        host.log_with(&["event=reload", "roles=100002"]).len(),
+        ROUNDS
+    );
     let ([large], [larger]) = (large.medians(), larger.medians());
     vec![
         Row::absolute(
