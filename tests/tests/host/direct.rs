@@ -111,6 +111,7 @@ fn abandoned_calls_count_against_their_users_rate() {
     host.expect_log(&["event=refuse user=betty", "rule=no-credentials"]);
     host.expect_log(&["event=refuse user=betty", "rule=limit:rate"]);
     host.ssh("carol", "rbacctl check ledger.read").prints("yes");
+    assert_eq!(host.log_with(&["clogged"]), [""; 0]);
 }
 
 #[test]

@@ -21,6 +21,9 @@ use zbus::Message;
 use super::drain;
 use crate::system::{is_unread, watch_for};
 
+/// The most bytes in one read.
+const AT_ONCE: usize = 4096;
+
 pub struct Line {
     /// Does not block.
     socket: Arc<OwnedFd>,
@@ -117,7 +120,7 @@ impl Line {
 
     /// Appends some of what has come, unless a descriptor came with it. 0 is the end.
     fn take(&self, bytes: &mut Vec<u8>) -> io::Result<usize> {
-        let mut buffer = [0; 4096];
+        let mut buffer = [0; AT_ONCE];
         let no_room = &mut RecvAncillaryBuffer::default();
         let buffers = &mut [IoSliceMut::new(&mut buffer)];
         let seen = recvmsg(self, buffers, no_room, RecvFlags::PEEK)?;
@@ -134,7 +137,13 @@ impl Line {
 impl Drop for Line {
     fn drop(&mut self) {
         let unread = shutdown(&*self, Shutdown::Both).and_then(|()| ioctl_fionread(&*self));
-        if unread != Ok(0) {
+        let is_empty = match unread.map(|bytes| bytes as usize) {
+            Ok(0) => true,
+            // A plain call that we declined, of which a flood must not fill the drain.
+            Ok(few @ ..=AT_ONCE) => self.take(&mut Vec::new()).is_ok_and(|taken| taken == few),
+            _ => false,
+        };
+        if !is_empty {
             drain::dispose_of(self.socket.clone(), self.uid);
         }
     }
