@@ -10,6 +10,8 @@ PAMDIR ?= $(patsubst %/pam_permit.so,%,$(firstword $(realpath $(wildcard \
 CARGO ?= cargo
 # Host tests mostly wait, so more of them run at once than there are cores.
 HOSTS ?= $(shell echo $$((2 * $$(nproc))))
+# The test host's release, such as trixie. Empty means this machine's own.
+export RELEASE ?=
 FUZZ_SECONDS ?= 600
 SUDO_RS ?= 0.2.15
 
@@ -18,7 +20,7 @@ binaries := $(release)/rbacd $(release)/rbacctl $(release)/libpam_rbac.so
 share := $(PREFIX)/share
 with_tools := PATH="$(CURDIR)/target/tools/bin:$$PATH"
 sudo_rs := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rbac-bench/sudo-rs-$(SUDO_RS)
-sudo := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=RBAC_HOST_CACHE --preserve-env=CARGO_TARGET_DIR)
+sudo := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=RBAC_HOST_CACHE --preserve-env=CARGO_TARGET_DIR --preserve-env=RELEASE)
 # Compiles as the caller and runs the result as root.
 cargo_as_root := $(CARGO) $(if $(sudo),--config 'target."cfg(unix)".runner="$(sudo)"')
 
@@ -112,7 +114,7 @@ stage: packages build ## Install into target/stage, which test hosts boot with
 	rm -rf target/stage
 	$(MAKE) --silent install DESTDIR="$(CURDIR)/target/stage" PREFIX=/usr --old-file=build
 
-test: unit-test host-test deb ## Run every test
+test: unit-test host-test deb ## Run every test; RELEASE=trixie picks the test host's release
 
 unit-test: packages ## Run the unit and property tests
 	$(cargo_as_root) test --workspace --exclude rbac-tests

@@ -95,6 +95,15 @@ impl Host {
         &self.name
     }
 
+    /// The code name of the release that the host runs, such as `bookworm` or `trixie`.
+    #[track_caller]
+    pub fn release(&self) -> String {
+        self.sh(". /etc/os-release && printf %s \"$VERSION_CODENAME\"")
+            .ok()
+            .stdout
+            .clone()
+    }
+
     /// Runs a bash script as root, outside any login, with empty input.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Output {
