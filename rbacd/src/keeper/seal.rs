@@ -7,62 +7,91 @@
 use libc::{
     BPF_ABS, BPF_ALU, BPF_AND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_JSET, BPF_K, BPF_LD,
     BPF_RET, BPF_W, ENOSYS, EOPNOTSUPP, EPERM, MS_BIND, MS_MOVE, MS_PRIVATE, MS_REMOUNT, MS_SHARED,
-    MS_SLAVE, MS_UNBINDABLE, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter,
+    MS_SLAVE, MS_UNBINDABLE, O_CREAT, O_DIRECTORY, O_TMPFILE, S_ISGID, SECCOMP_RET_ALLOW,
+    SECCOMP_RET_ERRNO, sock_filter,
 };
 
-/// The system calls of one ABI that could leave a group behind.
+/// The system call numbers of one ABI, from the kernel's `syscall*.tbl` files.
 struct Abi {
+    /// The `AUDIT_ARCH_*` value by which seccomp names the ABI.
     audit_arch: u32,
-    /// Clears the bit by which x32 calls differ from x86-64's.
+    /// Applied to a call's number first. An x32 call is an x86-64 call with one more bit set.
     number_mask: u32,
-    /// A call and which of its arguments is the mode.
-    modes: &'static [(u32, u32)],
-    /// A call and which of its arguments is the flags; the mode follows.
-    opens: &'static [(u32, u32)],
-    /// setxattr, lsetxattr and fsetxattr.
-    attributes: [u32; 3],
-    /// setgid, setfsgid, setregid and setresgid.
-    group_changes: [u32; 4],
+    /// The calls that take a path and no directory descriptor. Newer architectures lack them.
+    legacy: Option<LegacyCalls>,
+    fchmod: u32,
+    fchmodat: u32,
+    mkdirat: u32,
+    mknodat: u32,
+    openat: u32,
+    setxattr: u32,
+    lsetxattr: u32,
+    fsetxattr: u32,
+    setgid: u32,
+    setfsgid: u32,
+    setregid: u32,
+    setresgid: u32,
     mount: u32,
+}
+
+struct LegacyCalls {
+    chmod: u32,
+    mkdir: u32,
+    mknod: u32,
+    creat: u32,
+    open: u32,
 }
 
 #[cfg(target_arch = "x86_64")]
 const ABIS: [Abi; 2] = [
+    // x86-64 and x32
     Abi {
         audit_arch: 0xc000_003e,
         number_mask: !0x4000_0000,
-        // chmod, fchmod, fchmodat, mkdir, mkdirat, mknod, mknodat, creat
-        modes: &[
-            (90, 1),
-            (91, 1),
-            (268, 2),
-            (83, 1),
-            (258, 2),
-            (133, 1),
-            (259, 2),
-            (85, 1),
-        ],
-        opens: &[(2, 1), (257, 2)],
-        attributes: [188, 189, 190],
-        group_changes: [106, 123, 114, 119],
+        legacy: Some(LegacyCalls {
+            chmod: 90,
+            mkdir: 83,
+            mknod: 133,
+            creat: 85,
+            open: 2,
+        }),
+        fchmod: 91,
+        fchmodat: 268,
+        mkdirat: 258,
+        mknodat: 259,
+        openat: 257,
+        setxattr: 188,
+        lsetxattr: 189,
+        fsetxattr: 190,
+        setgid: 106,
+        setfsgid: 123,
+        setregid: 114,
+        setresgid: 119,
         mount: 165,
     },
+    // i386. The group calls are those that take 32-bit ids, such as setgid32.
     Abi {
         audit_arch: 0x4000_0003,
         number_mask: !0,
-        modes: &[
-            (15, 1),
-            (94, 1),
-            (306, 2),
-            (39, 1),
-            (296, 2),
-            (14, 1),
-            (297, 2),
-            (8, 1),
-        ],
-        opens: &[(5, 1), (295, 2)],
-        attributes: [226, 227, 228],
-        group_changes: [214, 216, 204, 210],
+        legacy: Some(LegacyCalls {
+            chmod: 15,
+            mkdir: 39,
+            mknod: 14,
+            creat: 8,
+            open: 5,
+        }),
+        fchmod: 94,
+        fchmodat: 306,
+        mkdirat: 296,
+        mknodat: 297,
+        openat: 295,
+        setxattr: 226,
+        lsetxattr: 227,
+        fsetxattr: 228,
+        setgid: 214,
+        setfsgid: 216,
+        setregid: 204,
+        setresgid: 210,
         mount: 21,
     },
 ];
@@ -75,33 +104,92 @@ const ABIS: [Abi; 1] = [Abi {
         0xc000_00f3
     },
     number_mask: !0,
-    // fchmod, fchmodat, mkdirat, mknodat
-    modes: &[(52, 1), (53, 2), (34, 2), (33, 2)],
-    opens: &[(56, 2)],
-    attributes: [5, 6, 7],
-    group_changes: [144, 152, 143, 149],
+    legacy: None,
+    fchmod: 52,
+    fchmodat: 53,
+    mkdirat: 34,
+    mknodat: 33,
+    openat: 56,
+    setxattr: 5,
+    lsetxattr: 6,
+    fsetxattr: 7,
+    setgid: 144,
+    setfsgid: 152,
+    setregid: 143,
+    setresgid: 149,
     mount: 40,
 }];
 
-// Calls since Linux 5.1 have one number in all of these ABIs.
+// A call added since Linux 5.1 has the same number in all of these ABIs.
+const IO_URING_SETUP: u32 = 425;
+const IO_URING_ENTER: u32 = 426;
+const IO_URING_REGISTER: u32 = 427;
+const FSOPEN: u32 = 430;
+const FSCONFIG: u32 = 431;
+const OPENAT2: u32 = 437;
 const FCHMODAT2: u32 = 452;
-/// io_uring's three calls, fsopen, fsconfig, openat2 and setxattrat keep their arguments where no
-/// filter can look. Programs fall back to the older calls on ENOSYS.
-const OPAQUE: [u32; 7] = [425, 426, 427, 430, 431, 437, 463];
+const SETXATTRAT: u32 = 463;
 
-/// With one of these flags, mount(2) makes no new file system.
-const REUSES: u32 = (MS_BIND | MS_MOVE | MS_REMOUNT) as u32;
-const PROPAGATES: u32 = (MS_PRIVATE | MS_SHARED | MS_SLAVE | MS_UNBINDABLE) as u32;
-/// A bit of `MS_MGC_VAL`, which overlaps [`PROPAGATES`] and which the kernel takes off first.
-const MAGIC: u32 = 1 << 31;
+/// These calls keep their arguments in memory, which a filter cannot read. They fail with ENOSYS,
+/// on which programs fall back to the older calls.
+const UNREADABLE_CALLS: [u32; 7] = [
+    IO_URING_SETUP,
+    IO_URING_ENTER,
+    IO_URING_REGISTER,
+    FSOPEN,
+    FSCONFIG,
+    OPENAT2,
+    SETXATTRAT,
+];
 
-const SETGID: u32 = 0o2000;
-/// `O_CREAT`, and the bit that is `O_TMPFILE`'s own.
-const CREATES: u32 = 0o100 | 0o2000_0000;
-/// More groups than this are guarded as one range, since a filter's length is limited.
-const MOST_GROUPS: usize = 100;
+impl Abi {
+    /// Each call that always takes a mode, with the index of that argument.
+    fn calls_with_mode(&self) -> Vec<(u32, u32)> {
+        let mut calls = vec![
+            (self.fchmod, 1),
+            (self.fchmodat, 2),
+            (FCHMODAT2, 2),
+            (self.mkdirat, 2),
+            (self.mknodat, 2),
+        ];
+        if let Some(old) = &self.legacy {
+            calls.extend([old.chmod, old.mkdir, old.mknod, old.creat].map(|call| (call, 1)));
+        }
+        calls
+    }
 
-// Offsets into `struct seccomp_data`. An argument's low half comes first on these machines.
+    /// open and openat, with the index of the flags. The mode is the next argument.
+    fn open_calls(&self) -> impl Iterator<Item = (u32, u32)> {
+        let open = self.legacy.as_ref().map(|old| (old.open, 1));
+        open.into_iter().chain([(self.openat, 2)])
+    }
+
+    /// Each call that changes the primary group, with the number of group ids that it takes.
+    fn group_calls(&self) -> [(u32, u32); 4] {
+        [
+            (self.setgid, 1),
+            (self.setfsgid, 1),
+            (self.setregid, 2),
+            (self.setresgid, 3),
+        ]
+    }
+}
+
+/// With one of these flags, mount(2) works on an existing mount and creates no file system.
+const EXISTING_MOUNT_FLAGS: u32 = (MS_BIND | MS_MOVE | MS_REMOUNT) as u32;
+/// With one of these, it only changes how mounts propagate.
+const PROPAGATION_FLAGS: u32 = (MS_PRIVATE | MS_SHARED | MS_SLAVE | MS_UNBINDABLE) as u32;
+/// The top bit of `MS_MGC_VAL`. That old magic number includes bits of [`PROPAGATION_FLAGS`], but
+/// the kernel removes it before it looks at the flags.
+const MOUNT_MAGIC_BIT: u32 = 1 << 31;
+
+/// With `O_CREAT` or `O_TMPFILE`, open(2) uses its mode. `O_TMPFILE` includes `O_DIRECTORY`.
+const CREATE_FLAGS: u32 = (O_CREAT | (O_TMPFILE & !O_DIRECTORY)) as u32;
+/// A filter's length is limited, so more groups than this are refused as one range of ids.
+const MAX_GROUPS: usize = 100;
+
+// Offsets into `struct seccomp_data`. On these little-endian machines, an argument's offset is
+// that of its low 32 bits.
 const NUMBER: u32 = 0;
 const ARCH: u32 = 4;
 const fn argument(index: u32) -> u32 {
@@ -158,13 +246,13 @@ impl Program {
 
     fn refuse_setgid_mode(&mut self, index: u32) {
         self.load(argument(index));
-        self.when(BPF_JSET, SETGID, |program| program.fail(EPERM));
+        self.when(BPF_JSET, S_ISGID, |program| program.fail(EPERM));
     }
 
     fn refuse_groups(&mut self, index: u32, groups: &[u32]) {
         self.load(argument(index));
         match (groups.iter().min(), groups.iter().max()) {
-            (Some(&least), Some(&greatest)) if groups.len() > MOST_GROUPS => {
+            (Some(&least), Some(&greatest)) if groups.len() > MAX_GROUPS => {
                 self.when(BPF_JGE, least, |program| {
                     program.push(BPF_JMP | BPF_JGT | BPF_K, greatest, 1, 0);
                     program.fail(EPERM);
@@ -181,26 +269,26 @@ impl Program {
     fn abi(&mut self, abi: &Abi, groups: &[u32]) {
         self.load(NUMBER);
         self.push(BPF_ALU | BPF_AND | BPF_K, abi.number_mask, 0, 0);
-        for &(number, mode) in abi.modes.iter().chain(&[(FCHMODAT2, 2)]) {
+        for (number, mode) in abi.calls_with_mode() {
             self.call(number, |program| program.refuse_setgid_mode(mode));
         }
-        for &(number, flags) in abi.opens {
+        for (number, flags) in abi.open_calls() {
             self.call(number, |program| {
                 program.load(argument(flags));
-                program.when(BPF_JSET, CREATES, |p| p.refuse_setgid_mode(flags + 1));
+                program.when(BPF_JSET, CREATE_FLAGS, |p| p.refuse_setgid_mode(flags + 1));
             });
         }
-        for number in OPAQUE {
+        for number in UNREADABLE_CALLS {
             self.when(BPF_JEQ, number, |program| program.fail(ENOSYS));
         }
         // chgrp keeps the setgid bit of a file that its group may not execute, and an ACL can
         // then add the missing bit. A filter cannot see which attribute is being set.
-        for number in abi.attributes {
+        for number in [abi.setxattr, abi.lsetxattr, abi.fsetxattr] {
             self.when(BPF_JEQ, number, |program| program.fail(EOPNOTSUPP));
         }
         // newgrp makes a held group the primary one. That can be mapped into a user namespace,
         // which the user's other processes may keep and join.
-        for (number, arguments) in abi.group_changes.into_iter().zip([1, 1, 2, 3]) {
+        for (number, arguments) in abi.group_calls() {
             self.call(number, |program| {
                 (0..arguments).for_each(|index| program.refuse_groups(index, groups));
             });
@@ -209,9 +297,9 @@ impl Program {
         // any user can mount one in a namespace that they keep. A filter cannot see the type.
         self.when(BPF_JEQ, abi.mount, |program| {
             program.load(argument(3));
-            program.when(BPF_JSET, REUSES, Self::allow);
-            program.when(BPF_JSET, MAGIC, |program| program.fail(EPERM));
-            program.when(BPF_JSET, PROPAGATES, Self::allow);
+            program.when(BPF_JSET, EXISTING_MOUNT_FLAGS, Self::allow);
+            program.when(BPF_JSET, MOUNT_MAGIC_BIT, |program| program.fail(EPERM));
+            program.when(BPF_JSET, PROPAGATION_FLAGS, Self::allow);
             program.fail(EPERM);
         });
         self.allow();
@@ -235,7 +323,7 @@ mod tests {
 
     #[test]
     fn the_filter_fits_the_kernels_limit_for_any_number_of_groups() {
-        for count in [1, MOST_GROUPS, MOST_GROUPS + 1, 65_536] {
+        for count in [1, MAX_GROUPS, MAX_GROUPS + 1, 65_536] {
             let groups: Vec<u32> = (1000..).take(count).collect();
             assert!(filter(&groups).len() <= 4096, "{count} groups");
         }
@@ -245,14 +333,29 @@ mod tests {
     fn the_native_numbers_are_libcs() {
         use libc::*;
         let native = &ABIS[0];
-        let changes = [SYS_setgid, SYS_setfsgid, SYS_setregid, SYS_setresgid];
-        assert_eq!(native.group_changes.map(i64::from), changes);
-        let attributes = [SYS_setxattr, SYS_lsetxattr, SYS_fsetxattr];
-        assert_eq!(native.attributes.map(i64::from), attributes);
-        assert_eq!(i64::from(native.mount), SYS_mount);
-        assert!(OPAQUE.contains(&(SYS_fsopen as u32)) && OPAQUE.contains(&(SYS_fsconfig as u32)));
-        assert!(native.opens.contains(&(SYS_openat as u32, 2)));
-        assert!(native.modes.contains(&(SYS_fchmodat as u32, 2)));
-        assert_eq!(CREATES as i32, O_CREAT | (O_TMPFILE & !O_DIRECTORY));
+        let pairs = [
+            (native.fchmod, SYS_fchmod),
+            (native.fchmodat, SYS_fchmodat),
+            (native.mkdirat, SYS_mkdirat),
+            (native.mknodat, SYS_mknodat),
+            (native.openat, SYS_openat),
+            (native.setxattr, SYS_setxattr),
+            (native.lsetxattr, SYS_lsetxattr),
+            (native.fsetxattr, SYS_fsetxattr),
+            (native.setgid, SYS_setgid),
+            (native.setfsgid, SYS_setfsgid),
+            (native.setregid, SYS_setregid),
+            (native.setresgid, SYS_setresgid),
+            (native.mount, SYS_mount),
+            (IO_URING_SETUP, SYS_io_uring_setup),
+            (IO_URING_ENTER, SYS_io_uring_enter),
+            (IO_URING_REGISTER, SYS_io_uring_register),
+            (FSOPEN, SYS_fsopen),
+            (FSCONFIG, SYS_fsconfig),
+            (OPENAT2, SYS_openat2),
+        ];
+        for (ours, libcs) in pairs {
+            assert_eq!(i64::from(ours), libcs);
+        }
     }
 }
