@@ -1,8 +1,12 @@
-//! Standing in for a role process: the shell that started us sees our status, stops and signals.
+//! The client's side of a running job.
 //!
-//! Pipes and files go to the process as they are, so no data passes through here. Only a terminal
-//! is relayed, through a pty of the job's own, since a process with other rights must not share
-//! the caller's.
+//! The command is a child of its keeper, not of this process, so the caller's shell cannot wait for
+//! it or signal it. This process acts as its proxy: it forwards signals to the keeper, stops when
+//! the command stops, and exits with the command's status.
+//!
+//! Pipes and files are passed to the command as descriptors, so their data does not come through
+//! here. A terminal is different: a command with other rights must not share the caller's, so it
+//! gets a new pty, and [`relay`] copies between the two.
 
 mod relay;
 
@@ -33,17 +37,20 @@ const FORWARDED: [Signal; 10] = [
     Signal::SIGWINCH,
 ];
 const INTERRUPTED: u8 = 128 + Signal::SIGINT as u8;
-/// `fg` sends no signal to a job that is running, so one that wants the terminal has to look.
-const LOOK_AGAIN: Timespec = Timespec {
+/// How often to call tcgetpgrp(3) while in the background. A shell's `fg` sends no signal to a job
+/// that is already running, so there is no event to wait for.
+const FOREGROUND_CHECK_INTERVAL: Timespec = Timespec {
     tv_sec: 0,
     tv_nsec: 200_000_000,
 };
 
+/// How the command ended.
 pub struct Exit {
+    /// The exit code, or 128+N after signal N.
     pub status: u8,
-    /// rbacd ended it.
+    /// rbacd ended the command, for instance because its role was revoked.
     pub ended: bool,
-    /// Our terminal or our login went away first.
+    /// We got SIGHUP, or the terminal hung up, before the command ended.
     pub hung_up: bool,
     interrupt: Option<Interrupt>,
 }
@@ -51,18 +58,19 @@ pub struct Exit {
 /// How a Ctrl-C reached the command.
 #[derive(Clone, Copy)]
 enum Interrupt {
-    /// Through us, as a signal.
+    /// The terminal sent SIGINT to our process group, and we forwarded it.
     Forwarded,
-    /// Through its pty, so that the rest of our process group has yet to get it.
+    /// The terminal was in raw mode, so the key went to the job's pty as a byte. The rest of our
+    /// process group has had no SIGINT.
     Typed,
 }
 
 impl Exit {
-    /// Dies of the Ctrl-C that ended the command. A shell shows 130 either way, but only this
-    /// makes it give up the loop or script that we are part of.
+    /// If Ctrl-C ended the command, kills this process with SIGINT too. A shell reports 130 either
+    /// way, but it abandons a loop or script only when its child really died of the signal.
     pub fn pass_on_interrupt(&self) {
         if let (Some(interrupt), INTERRUPTED) = (self.interrupt, self.status) {
-            // If we live on, our status says the same.
+            // If the signal does not kill us, we still exit with 130.
             let _ = match interrupt {
                 Interrupt::Forwarded => raise(Signal::SIGINT),
                 Interrupt::Typed => killpg(getpgrp(), Signal::SIGINT),
@@ -72,7 +80,7 @@ impl Exit {
     }
 }
 
-struct Attendant {
+struct Proxy {
     keeper: Link,
     signals: SignalFd,
     forwarded: SigSet,
@@ -81,28 +89,27 @@ struct Attendant {
     interrupt: Option<Interrupt>,
 }
 
+/// Hands our standard streams to the keeper, and acts as the command's proxy until it ends.
 pub fn attend(keeper: Link) -> Result<Exit, Error> {
-    let mut attendant = Attendant::start(keeper).map_err(cannot("start the command"))?;
+    let mut proxy = Proxy::start(keeper).map_err(cannot("start the command"))?;
     loop {
-        let message = attendant
-            .next_message()
-            .map_err(cannot("follow the command"))?;
+        let message = proxy.next_message().map_err(cannot("follow the command"))?;
         match message {
             FromKeeper::Stopped { wants_terminal } => {
-                attendant
-                    .stopped(wants_terminal)
+                proxy
+                    .handle_stop(wants_terminal)
                     .map_err(cannot("follow the command"))?;
             }
             FromKeeper::Exited { status, ended } => {
-                let typed = attendant
+                let typed = proxy
                     .relay
                     .as_ref()
-                    .filter(|relay| relay.took_interrupt);
+                    .filter(|relay| relay.read_interrupt_key);
                 return Ok(Exit {
                     status,
                     ended,
-                    hung_up: attendant.hung_up,
-                    interrupt: typed.map(|_| Interrupt::Typed).or(attendant.interrupt),
+                    hung_up: proxy.hung_up,
+                    interrupt: typed.map(|_| Interrupt::Typed).or(proxy.interrupt),
                 });
             }
             FromKeeper::Failed {
@@ -118,13 +125,13 @@ pub fn attend(keeper: Link) -> Result<Exit, Error> {
     }
 }
 
-/// A signal that we were started ignoring, as under nohup, is not ours to pass on.
+/// Leaves out signals that were set to `SIG_IGN` when we started, as nohup does with SIGHUP.
 fn signals_to_forward() -> SigSet {
-    let heeded = |signal: &Signal| !crate::system::is_ignored(*signal);
-    FORWARDED.into_iter().filter(heeded).collect()
+    let is_not_ignored = |signal: &Signal| !crate::system::is_ignored(*signal);
+    FORWARDED.into_iter().filter(is_not_ignored).collect()
 }
 
-impl Attendant {
+impl Proxy {
     fn start(keeper: Link) -> io::Result<Self> {
         let forwarded = signals_to_forward();
         forwarded.thread_block()?;
@@ -135,14 +142,14 @@ impl Attendant {
         if let (Some(relay), Some(pty)) = (&relay, &pty) {
             for stream in streams
                 .iter_mut()
-                .filter(|stream| relay.is_terminal(**stream))
+                .filter(|stream| relay.is_same_terminal(**stream))
             {
                 *stream = pty.as_fd();
             }
             streams.push(pty.as_fd());
         }
         let foreground = relay.as_ref().is_some_and(Relay::is_raw);
-        // If the keeper has given up, it has left us a message that says why.
+        // If this fails the keeper has exited, and its `Failed` message is waiting to be read.
         let _ = keeper.send_with(&ToKeeper::Start { foreground }, &streams);
         Ok(Self {
             keeper,
@@ -154,17 +161,22 @@ impl Attendant {
         })
     }
 
-    /// Relays signals and the terminal until the keeper speaks.
+    /// Relays signals and the terminal until the keeper sends a message.
     fn next_message(&mut self) -> io::Result<FromKeeper> {
         loop {
-            let mut watched = vec![
+            let mut poll_fds = vec![
                 PollFd::new(&self.keeper, PollFlags::IN),
                 PollFd::new(&self.signals, PollFlags::IN),
             ];
-            watched.extend(self.relay.iter().flat_map(Relay::watched));
-            let waits = self.relay.as_ref().is_some_and(Relay::awaits_foreground);
-            rustix::io::retry_on_intr(|| poll(&mut watched, waits.then_some(&LOOK_AGAIN)))?;
-            let events: Vec<PollFlags> = watched.iter().map(PollFd::revents).collect();
+            poll_fds.extend(self.relay.iter().flat_map(Relay::poll_fds));
+            let waits = self
+                .relay
+                .as_ref()
+                .is_some_and(Relay::is_waiting_for_foreground);
+            rustix::io::retry_on_intr(|| {
+                poll(&mut poll_fds, waits.then_some(&FOREGROUND_CHECK_INTERVAL))
+            })?;
+            let events: Vec<PollFlags> = poll_fds.iter().map(PollFd::revents).collect();
 
             while let Some(signal) = self.signals.read_signal()? {
                 let is_from_terminal = signal.ssi_code == nix::libc::SI_KERNEL;
@@ -172,13 +184,13 @@ impl Attendant {
                 if signal == Signal::SIGINT && is_from_terminal {
                     self.interrupt = Some(Interrupt::Forwarded);
                 }
-                self.signalled(signal);
+                self.handle_signal(signal);
             }
             if let (Some(relay), [_, _, terminal, ..]) = (&mut self.relay, events.as_slice())
-                && relay.pump(*terminal).is_err()
+                && relay.copy_ready_data(*terminal).is_err()
             {
                 if self.forwarded.contains(Signal::SIGHUP) {
-                    self.signalled(Signal::SIGHUP);
+                    self.handle_signal(Signal::SIGHUP);
                 }
                 self.relay = None;
             }
@@ -190,35 +202,37 @@ impl Attendant {
         }
     }
 
-    fn signalled(&mut self, signal: Signal) {
+    fn handle_signal(&mut self, signal: Signal) {
         match (&mut self.relay, signal) {
-            (Some(relay), Signal::SIGWINCH) => return relay.copy_size(),
+            (Some(relay), Signal::SIGWINCH) => return relay.copy_window_size(),
             (Some(relay), Signal::SIGCONT) => relay.resume(),
             _ => self.hung_up |= signal == Signal::SIGHUP,
         }
-        self.tell(&ToKeeper::Signal(signal as i32));
+        self.send(&ToKeeper::Signal(signal as i32));
     }
 
-    /// A keeper that has gone is noticed when we next listen.
-    fn tell(&self, message: &ToKeeper) {
+    /// Ignores errors: if the keeper has exited, the next `receive` reports that.
+    fn send(&self, message: &ToKeeper) {
         let _ = self.keeper.send(message);
     }
 
-    fn stopped(&mut self, wants_terminal: bool) -> io::Result<()> {
+    /// The command has stopped. `wants_terminal` means by SIGTTIN or SIGTTOU.
+    fn handle_stop(&mut self, wants_terminal: bool) -> io::Result<()> {
         if wants_terminal {
             if self
                 .relay
                 .as_mut()
-                .is_some_and(|relay| relay.take_input().is_err())
+                .is_some_and(|relay| relay.enter_raw_mode().is_err())
             {
-                // We can never have the terminal. With its pty gone, the command is told so.
+                // Our process group is orphaned, so no shell will bring it to the foreground.
+                // Closing the pty makes the command's read or write fail instead of waiting.
                 self.relay = None;
             }
-            self.tell(&ToKeeper::Foreground);
+            self.send(&ToKeeper::Foreground);
             return Ok(());
         }
         // A Ctrl-Z that went to the job's pty has not yet stopped the rest of our process group.
-        match self.relay.as_mut().map(Relay::pause) {
+        match self.relay.as_mut().map(Relay::leave_raw_mode) {
             Some(true) => killpg(getpgrp(), Signal::SIGTSTP)?,
             _ => raise(Signal::SIGTSTP)?,
         }
@@ -227,8 +241,9 @@ impl Attendant {
             stop.thread_unblock()?;
             stop.thread_block()?;
         }
-        // With no shell to resume us we were not stopped, and no SIGCONT will come.
-        self.signalled(Signal::SIGCONT);
+        // The kernel discards SIGTSTP for an orphaned process group, and then no SIGCONT follows.
+        // So continue the command now, whether or not we really stopped.
+        self.handle_signal(Signal::SIGCONT);
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Copying between the caller's terminal and the job's pty.
 //!
 //! In a pipeline or in the background the terminal is not ours alone, so we neither read it nor
-//! change its modes until the command itself reaches for its pty.
+//! change its modes until the command uses its pty and is stopped by SIGTTIN or SIGTTOU.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -19,22 +19,24 @@ use rustix::termios::{
 };
 
 const CHUNK: usize = 8192;
-/// More than a pty holds, and yet an end to it if something left behind keeps writing.
-const LAST_CHUNKS: usize = 64;
+/// How many chunks to copy after the command has stopped or ended. It is more than a pty can hold,
+/// but finite, because a process that the command left behind may go on writing.
+const MAX_FINAL_CHUNKS: usize = 64;
 
 pub struct Relay {
     terminal: File,
     master: OwnedFd,
-    /// Keeps the master from hanging up while the job happens to have its side closed.
-    _pty: OwnedFd,
-    /// The terminal goes on translating newlines, for the rest of a pipeline.
+    /// Held open so that the master reports no `POLLHUP` when the job closes its own descriptors.
+    _slave: OwnedFd,
+    /// Other programs use the terminal too, as in a pipeline, so `OPOST` stays on there.
     shared: bool,
     wants_input: bool,
     /// The terminal's own modes, while it is raw.
-    saved: Option<Termios>,
-    typed: Vec<u8>,
+    saved_modes: Option<Termios>,
+    /// Read from the terminal, and not yet written to the pty.
+    pending_input: Vec<u8>,
     /// The last keys typed held a Ctrl-C, which only the job got.
-    pub took_interrupt: bool,
+    pub read_interrupt_key: bool,
 }
 
 fn callers_terminal() -> Option<File> {
@@ -48,7 +50,7 @@ fn callers_terminal() -> Option<File> {
 }
 
 impl Relay {
-    /// Gives the job's side of the pty too; `None` if the caller has no terminal.
+    /// Returns the relay and the pty's slave side, or `None` if the caller has no terminal.
     pub fn open() -> io::Result<Option<(Self, OwnedFd)>> {
         let Some(terminal) = callers_terminal() else {
             return Ok(None);
@@ -61,28 +63,30 @@ impl Relay {
         let mut relay = Self {
             terminal,
             master,
-            _pty: pty.try_clone()?,
+            _slave: pty.try_clone()?,
             shared: true,
             wants_input: false,
-            saved: None,
-            typed: Vec::new(),
-            took_interrupt: false,
+            saved_modes: None,
+            pending_input: Vec::new(),
+            read_interrupt_key: false,
         };
-        relay.shared =
-            !(relay.is_terminal(stdin()) && relay.is_terminal(stdout()) && relay.in_foreground());
-        relay.copy_size();
+        relay.shared = !(relay.is_same_terminal(stdin())
+            && relay.is_same_terminal(stdout())
+            && relay.in_foreground());
+        relay.copy_window_size();
         if relay.shared {
             relay.copy_modes()?;
         } else {
-            relay.take_input()?;
+            relay.enter_raw_mode()?;
         }
         Ok(Some((relay, pty)))
     }
 
     /// Whether `stream` is the terminal that we relay.
-    pub fn is_terminal(&self, stream: BorrowedFd<'_>) -> bool {
+    pub fn is_same_terminal(&self, stream: BorrowedFd<'_>) -> bool {
         let device = |fd| fstat(fd).ok().map(|stat| stat.st_rdev);
-        // Only one's controlling terminal tells its session.
+        // tcgetsid(3) succeeds only on our controlling terminal, whose device number differs when
+        // it is opened as /dev/tty.
         isatty(stream)
             && (tcgetsid(stream).is_ok() || device(stream) == device(self.terminal.as_fd()))
     }
@@ -92,15 +96,15 @@ impl Relay {
     }
 
     pub fn is_raw(&self) -> bool {
-        self.saved.is_some()
+        self.saved_modes.is_some()
     }
 
-    pub fn awaits_foreground(&self) -> bool {
+    pub fn is_waiting_for_foreground(&self) -> bool {
         self.wants_input && !self.is_raw()
     }
 
-    /// A terminal with no size leaves the pty with none.
-    pub fn copy_size(&self) {
+    /// Ignores errors: if the terminal has no window size, the pty needs none.
+    pub fn copy_window_size(&self) {
         let _ = tcgetwinsize(&self.terminal).and_then(|size| tcsetwinsize(&self.master, size));
     }
 
@@ -112,8 +116,8 @@ impl Relay {
         Ok(tcsetattr(&self.master, OptionalActions::Now, &modes)?)
     }
 
-    /// Starts passing on what is typed. In the background this stops us, as it would any program.
-    pub fn take_input(&mut self) -> io::Result<()> {
+    /// Starts passing on what is typed. In the background, tcdrain(3) stops us with SIGTTOU.
+    pub fn enter_raw_mode(&mut self) -> io::Result<()> {
         if self.is_raw() {
             return Ok(());
         }
@@ -128,38 +132,41 @@ impl Relay {
             raw.output_modes = saved.output_modes;
         }
         tcsetattr(&self.terminal, OptionalActions::Now, &raw)?;
-        self.saved = Some(saved);
+        self.saved_modes = Some(saved);
         Ok(())
     }
 
-    /// Shows what is left to show and gives the terminal its modes back. Says whether it was raw.
-    pub fn pause(&mut self) -> bool {
-        for _ in 0..LAST_CHUNKS {
-            if !self.show().unwrap_or(false) {
+    /// Copies the remaining output and restores the terminal's modes. Returns whether it was raw.
+    pub fn leave_raw_mode(&mut self) -> bool {
+        for _ in 0..MAX_FINAL_CHUNKS {
+            if !self.copy_output().unwrap_or(false) {
                 break;
             }
         }
         let restore = |saved| tcsetattr(&self.terminal, OptionalActions::Drain, &saved);
-        self.saved.take().map(restore).is_some()
+        self.saved_modes.take().map(restore).is_some()
     }
 
-    /// After we were stopped, or brought to the foreground.
+    /// Called after SIGCONT, and regularly while we wait to be brought to the foreground.
     pub fn resume(&mut self) {
-        self.copy_size();
+        self.copy_window_size();
         if !self.in_foreground() {
-            // The shell has taken the terminal, and set its modes, behind our back.
-            self.saved = None;
+            // The shell has taken the terminal back and set its own modes: ours are out of date.
+            self.saved_modes = None;
         } else if self.wants_input {
-            // A terminal that has gone is noticed by `pump`.
-            let _ = self.take_input();
+            // A terminal that has gone is noticed by `copy_ready_data`.
+            let _ = self.enter_raw_mode();
         }
     }
 
-    /// The terminal, then the pty.
-    pub fn watched(&self) -> [PollFd<'_>; 2] {
+    /// What to poll: first the terminal, then the pty's master.
+    pub fn poll_fds(&self) -> [PollFd<'_>; 2] {
         let (mut terminal, mut master) = (PollFlags::empty(), PollFlags::IN);
-        terminal.set(PollFlags::IN, self.is_raw() && self.typed.is_empty());
-        master.set(PollFlags::OUT, !self.typed.is_empty());
+        terminal.set(
+            PollFlags::IN,
+            self.is_raw() && self.pending_input.is_empty(),
+        );
+        master.set(PollFlags::OUT, !self.pending_input.is_empty());
         [
             PollFd::new(&self.terminal, terminal),
             PollFd::new(&self.master, master),
@@ -167,35 +174,35 @@ impl Relay {
     }
 
     /// Copies what is ready, given the terminal's events. Fails when the terminal has hung up.
-    pub fn pump(&mut self, events: PollFlags) -> io::Result<()> {
+    pub fn copy_ready_data(&mut self, events: PollFlags) -> io::Result<()> {
         if events.intersects(PollFlags::HUP | PollFlags::ERR) {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
-        if self.awaits_foreground() {
+        if self.is_waiting_for_foreground() {
             self.resume();
         } else if events.contains(PollFlags::IN) && self.is_raw() {
             let mut chunk = [0; CHUNK];
             match read(&self.terminal, &mut chunk) {
                 Ok(count) => {
-                    self.typed.extend(chunk.iter().take(count));
-                    self.took_interrupt = self.saved.as_ref().is_some_and(|modes| {
+                    self.pending_input.extend(chunk.iter().take(count));
+                    self.read_interrupt_key = self.saved_modes.as_ref().is_some_and(|modes| {
                         let interrupt = modes.special_codes[SpecialCodeIndex::VINTR];
-                        self.typed.contains(&interrupt)
+                        self.pending_input.contains(&interrupt)
                     });
                 }
                 Err(Errno::AGAIN | Errno::INTR) => {}
                 Err(errno) => return Err(errno.into()),
             }
         }
-        if !self.typed.is_empty() {
-            let written = write(&self.master, &self.typed).unwrap_or(0);
-            self.typed.drain(..written);
+        if !self.pending_input.is_empty() {
+            let written = write(&self.master, &self.pending_input).unwrap_or(0);
+            self.pending_input.drain(..written);
         }
-        self.show().map(drop)
+        self.copy_output().map(drop)
     }
 
-    /// Shows one chunk of the job's output, and says whether there was any.
-    fn show(&mut self) -> io::Result<bool> {
+    /// Copies one chunk of the job's output to the terminal. Returns whether there was any.
+    fn copy_output(&mut self) -> io::Result<bool> {
         let mut chunk = [0; CHUNK];
         let count = read(&self.master, &mut chunk).unwrap_or(0);
         self.terminal
@@ -206,6 +213,6 @@ impl Relay {
 
 impl Drop for Relay {
     fn drop(&mut self) {
-        self.pause();
+        self.leave_raw_mode();
     }
 }
