@@ -1,4 +1,5 @@
-//! What all readers of typed text share: the error, the rule for names, suggestions and quoting.
+//! Checks on text that people type: the error for a value that cannot be parsed, the rule for
+//! names, "did you mean" suggestions, and shell quoting.
 
 use std::borrow::Cow;
 
@@ -56,11 +57,12 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .map(|(_, candidate)| candidate)
 }
 
-/// `word` as one word of a shell command.
+/// Quotes `word`, where needed, so that a shell reads it as one argument.
 pub fn shell_word(word: &str) -> Cow<'_, str> {
     quoted_unless(word, |c| c.is_alphanumeric() || "-_./:@,+=%".contains(c))
 }
 
+/// Puts `word` in single quotes, unless `plain` accepts each of its characters.
 pub(crate) fn quoted_unless(word: &str, plain: impl Fn(char) -> bool) -> Cow<'_, str> {
     if !word.is_empty() && word.chars().all(plain) {
         Cow::Borrowed(word)

@@ -1,4 +1,4 @@
-//! A command rule, and its spelling on one line.
+//! A command rule, and its one-line text form.
 //!
 //! Options stand before the path, like a shell's variable assignments. A path starts with `/` or
 //! is `*`, so no argument can be mistaken for an option of ours.
@@ -12,7 +12,8 @@ use super::{ANY_FURTHER, Capability, argument_matches};
 use crate::spelling::{Invalid, check_name, quoted_unless};
 use crate::text::is_padding;
 
-/// Spelled `[run_as=USER] [capabilities=A,B] PATH [PATTERN…]`, with a shell's quoting.
+/// A rule that allows a program to be run. It is written `[run_as=USER] [capabilities=A,B] PATH
+/// [PATTERN…]`, with a shell's quoting.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Command {
     /// An absolute path, or `*` for any program.
@@ -34,7 +35,8 @@ impl Command {
             && asked.capabilities.is_subset(&self.capabilities)
     }
 
-    /// Whether `self` allows everything that `other` does. Says no where it cannot tell.
+    /// Whether `self` allows everything that `other` does. Two different patterns with wildcards
+    /// are not compared, so the answer can be a false no, but never a false yes.
     pub fn covers(&self, other: &Self) -> bool {
         let (wide, wide_open) = fixed_part(&self.args);
         let (narrow, narrow_open) = fixed_part(&other.args);

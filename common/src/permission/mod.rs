@@ -1,4 +1,5 @@
-//! The four kinds of permission, and their one spelling on the command line and in CSV.
+//! The four kinds of permission, and their text form, which is the same on the command line and in
+//! CSV.
 //!
 //! Printing a permission and parsing it back loses nothing, so review, grant, import and mining
 //! can pass permissions around as text.
@@ -44,7 +45,7 @@ impl Permission {
         }
     }
 
-    /// The spelling with `action:` left off, where that reads back the same.
+    /// The text form without its `action:` prefix, if that still parses as the same permission.
     pub fn bare(&self) -> String {
         match self {
             Self::Action(name)
@@ -88,7 +89,7 @@ impl FromStr for Permission {
             "service" => check_name("a service", rest).map(|()| Self::Service(rest.to_owned())),
             "command" => rest.parse().map(Self::Command),
             "action" => action(rest),
-            // `db:read` is an action, but `grup:ledger` is a slip.
+            // `db:read` is an action, but `grup:ledger` is a typo for `group:ledger`.
             _ => match KINDS.iter().find(|known| {
                 kind.len() < 10 && strsim::osa_distance(&kind.to_lowercase(), known) <= 1
             }) {

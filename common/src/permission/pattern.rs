@@ -1,4 +1,5 @@
-//! Argument patterns, in which a wildcard cannot turn into an option or another folder.
+//! Patterns for a command's arguments. A wildcard never matches a leading `-`, a `/` or `..`, so a
+//! caller cannot use it to pass an option or to reach another folder.
 //!
 //! Arguments are bytes, as the kernel sees them. Matching never backtracks and allocates nothing.
 
@@ -55,6 +56,7 @@ pub fn argument_matches(pattern: &str, argument: &[u8]) -> bool {
     }) && components.next().is_none()
 }
 
+/// Removes one backslash from `\...`, which is how a pattern spells three literal dots.
 fn unescape_dots(pattern: &str) -> &str {
     match pattern.strip_prefix('\\') {
         Some(rest) if rest.trim_start_matches('\\') == ANY_FURTHER => rest,
@@ -62,6 +64,7 @@ fn unescape_dots(pattern: &str) -> &str {
     }
 }
 
+/// Matches the text between two slashes. `in_path` says that the whole pattern has a slash.
 fn component_matches(pattern: &str, component: &[u8], in_path: bool) -> bool {
     let Some((prefix, mut pattern)) = split_at_wildcard(pattern) else {
         return after(plain_bytes(pattern), component).is_some_and(<[u8]>::is_empty);
@@ -69,9 +72,10 @@ fn component_matches(pattern: &str, component: &[u8], in_path: bool) -> bool {
     let Some(mut rest) = after(plain_bytes(prefix), component) else {
         return false;
     };
-    // `-C..` and `--dir=..` climb as `..` does, and `/srv/./x` or `/srv//x` skips a level.
+    // A wildcard must not leave its folder. `-C..` and `--dir=..` name the parent as `..` does, and
+    // `/srv/./x` or `/srv//x` would make `/srv/*/x` match `/srv/x`.
     let is_option = component.starts_with(b"-");
-    let climbs = component == b".."
+    let names_parent = component == b".."
         || rest == b".."
         || component.ends_with(b"=..")
         || is_option && component.ends_with(b"..");
@@ -81,10 +85,11 @@ fn component_matches(pattern: &str, component: &[u8], in_path: bool) -> bool {
     } else {
         component
     };
-    if climbs || in_path && matches!(name, b"" | b".") {
+    if names_parent || in_path && matches!(name, b"" | b".") {
         return false;
     }
-    // Taking the first place where each middle piece fits leaves the most room for the others.
+    // Match each piece between two wildcards as early as possible. That leaves the most text for
+    // the later pieces, so no backtracking is needed.
     while let Some((piece, later)) = split_at_wildcard(pattern) {
         let found = (0..=rest.len()).find_map(|skip| after(plain_bytes(piece), rest.get(skip..)?));
         let Some(found) = found else { return false };
@@ -95,6 +100,7 @@ fn component_matches(pattern: &str, component: &[u8], in_path: bool) -> bool {
         .is_some()
 }
 
+/// The text before and after the first `*` that is not escaped.
 fn split_at_wildcard(pattern: &str) -> Option<(&str, &str)> {
     pattern.match_indices('*').find_map(|(at, _)| {
         let (before, from_star) = pattern.split_at_checked(at)?;

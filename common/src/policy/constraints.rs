@@ -1,7 +1,8 @@
 //! The constraints that can be judged from the text alone: separation, `max_members`, `requires`.
 //!
-//! Walking up from each constrained role touches only those who hold it. Walking down from every
-//! user would cost users times roles. `until` plays no part: validity must not depend on the day.
+//! Each check starts at a constrained role and walks up to the roles, users and groups that hold
+//! it. Walking down from every user would cost users times roles. `until` is ignored, because a
+//! policy must not be valid on one day and invalid on the next.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +12,8 @@ use super::diagnostics::listed;
 use super::hierarchy::Graph;
 use super::{Assignee, Diagnostics, Location, Name, Policy, Role, Separation, SeparationKind};
 
-/// Roles, then users, then groups as the nodes of one graph, whose edges lead up to the holders.
+/// One graph of all roles, users and groups, numbered in that order. An edge leads from a role to
+/// each role that contains it, and to each user or group that is assigned it.
 struct Holders<'p> {
     policy: &'p Policy,
     upward: Graph,
@@ -27,7 +29,8 @@ enum Holder<'p> {
     Group(&'p Assignee),
 }
 
-/// Reports what is broken, and gives the number of written members of each role with `max_members`.
+/// Reports each broken constraint. Returns, for each role with `max_members`, how many `[user]`
+/// entries are authorized for it.
 pub(super) fn check(policy: &Policy, errors: &mut Diagnostics) -> FxHashMap<usize, u32> {
     let mut holders = Holders::new(policy);
     for set in &policy.document().separations {
@@ -73,7 +76,7 @@ impl<'p> Holders<'p> {
         }
     }
 
-    /// `role` and all that hold it.
+    /// The nodes of `role` and of every role, user and group that holds it.
     fn of(&mut self, role: usize) -> Vec<usize> {
         self.walks += 1;
         self.upward.walk([role], |node| {
@@ -83,7 +86,8 @@ impl<'p> Holders<'p> {
         })
     }
 
-    /// Where `entry` is given the last of its roles that leads to one of `roles`.
+    /// The location to blame: the last role in `entry.roles` that is one of `roles` or contains
+    /// one.
     fn assignment(&self, entry: &Assignee, roles: impl IntoIterator<Item = usize>) -> Location {
         let above: FxHashSet<_> = self
             .policy
@@ -125,7 +129,8 @@ impl<'p> Holders<'p> {
                 Holder::User(user) => ("user", &user.name, &user.roles),
                 Holder::Group(group) => ("group", &group.name, &group.roles),
             };
-            // Whoever holds a role that breaks the set by itself is not a second fault.
+            // If a role breaks the set by itself, report only that role, and not everyone who holds
+            // it.
             if policy.numbers(below).any(|role| counts.contains_key(&role)) {
                 continue;
             }
@@ -194,7 +199,8 @@ impl<'p> Holders<'p> {
         }
         for (required, dependents) in dependents {
             let qualified: FxHashSet<_> = self.of(required).into_iter().collect();
-            // A user may be in that group. The engine suspends the role for one who is not.
+            // A group has the required role, and the text does not show who is in the group. The
+            // engine checks each user later, and suspends the dependent role for those who are not.
             if qualified
                 .iter()
                 .any(|node| matches!(self.holder(*node), Some(Holder::Group(_))))

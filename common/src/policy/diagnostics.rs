@@ -1,11 +1,13 @@
-//! Everything that is wrong with a policy, reported at once and as data, so it can cross the bus.
+//! The errors in a policy. All are collected in one pass, and kept as data so that the daemon can
+//! send them over D-Bus.
 
-use std::fmt;
+use std::path::Path;
+use std::{fmt, io};
 
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Location, Sources};
+use super::Location;
 use crate::text::printable;
 
 /// More errors than this are counted, not described.
@@ -13,13 +15,13 @@ const MAX_DESCRIBED: usize = 200;
 /// How many characters of a long line are shown on each side of the fault.
 const CONTEXT: usize = 80;
 
-/// One fault.
+/// One error.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Diagnostic {
     /// Line 0 stands for the file as a whole.
     pub at: Location,
     pub message: String,
-    /// The way out.
+    /// How to fix it.
     pub help: Option<String>,
     pub snippet: Option<Snippet>,
 }
@@ -37,7 +39,7 @@ pub struct Snippet {
 pub struct Diagnostics {
     /// In the order of files and lines.
     pub errors: Vec<Diagnostic>,
-    /// How many more there are.
+    /// How many further errors were found but not described.
     pub omitted: u32,
 }
 
@@ -64,7 +66,7 @@ impl Diagnostics {
         self.errors.len() >= MAX_DESCRIBED
     }
 
-    /// An empty `help` is none.
+    /// Records an error. Pass an empty `help` if there is no advice.
     pub(super) fn add(
         &mut self,
         at: &Location,
@@ -74,7 +76,7 @@ impl Diagnostics {
         self.add_with(|| (at.clone(), message.into(), help.into()));
     }
 
-    /// Like `add`, for a fault that is costly to describe.
+    /// Like `add`, but calls `describe` only if the error will be shown.
     pub(super) fn add_with(&mut self, describe: impl FnOnce() -> (Location, String, String)) {
         if self.is_full() {
             self.omitted = self.omitted.saturating_add(1);
@@ -90,10 +92,15 @@ impl Diagnostics {
         });
     }
 
-    /// Puts the errors in reading order and quotes their lines.
-    pub(super) fn quoting(mut self, sources: &Sources) -> Self {
-        let files: FxHashMap<_, _> = (sources.files.iter().enumerate())
-            .map(|(order, file)| (file.path.as_str(), (order, file.text.as_str())))
+    /// Sorts the errors by file and line, and attaches the line that each is about. `files` gives
+    /// the path and text of each file, in loading order.
+    pub(super) fn with_snippets<'a>(
+        mut self,
+        files: impl Iterator<Item = (&'a str, &'a str)>,
+    ) -> Self {
+        let files: FxHashMap<_, _> = files
+            .enumerate()
+            .map(|(order, (path, text))| (path, (order, text)))
             .collect();
         self.errors.sort_by_key(|error| {
             let order = files.get(&*error.at.file).map(|(order, _)| *order);
@@ -117,7 +124,24 @@ impl Diagnostics {
     }
 }
 
-/// Messages quote the policy, whose strings may be of any length.
+/// Reports that `path` could not be opened or read.
+pub(super) fn unreadable(path: &Path, error: &io::Error) -> Diagnostics {
+    let help = match error.kind() {
+        io::ErrorKind::NotFound if path.is_symlink() => {
+            "restore the link's target, or remove the link"
+        }
+        io::ErrorKind::NotFound => "check the path, or restore the file",
+        io::ErrorKind::PermissionDenied => "run this as a user who may read it",
+        _ => "",
+    };
+    Diagnostics::about_file(
+        &path.to_string_lossy(),
+        format!("cannot be read: {error}"),
+        help,
+    )
+}
+
+/// Cuts a message to 2,000 characters, since it may quote a string of any length from the policy.
 fn shortened(mut message: String) -> String {
     if let Some((cut, _)) = message.char_indices().nth(2000) {
         message.truncate(cut);
@@ -186,7 +210,7 @@ impl fmt::Display for Diagnostics {
 
 impl std::error::Error for Diagnostics {}
 
-/// `a, b and c`, cut short where the list is long.
+/// Joins names as `a, b and c`. After the eighth it gives only the number of the rest.
 pub fn listed<T: AsRef<str>>(names: impl IntoIterator<Item = T>) -> String {
     const SHOWN: usize = 8;
     let mut names = names.into_iter();

@@ -1,48 +1,13 @@
-//! The policy as written, merged across files: plain data in which every item knows its place.
+//! The policy as written, merged across files: plain data in which every item has its location.
 //!
 //! Lists keep their written order. Nothing here is resolved or inherited; that is [`super::Policy`].
 
-use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use serde::{Deserialize, Serialize};
 
-use super::{Hours, Until};
+use super::{Hours, Located, Location, Name, Until};
 use crate::permission::{Command, Permission};
-use crate::text::printable;
-
-/// A place in a policy file, counted from 1, in characters. Displays as `file:line:column`.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Location {
-    pub file: Arc<str>,
-    pub line: u32,
-    pub column: u32,
-}
-
-impl Location {
-    /// `file:line`, as refusals cite a rule.
-    pub fn file_and_line(&self) -> String {
-        format!("{}:{}", printable(&self.file), self.line)
-    }
-}
-
-impl fmt::Display for Location {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.file_and_line(), self.column)
-    }
-}
-
-/// A value and where it is written.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Located<T> {
-    pub value: T,
-    pub at: Location,
-}
-
-/// A name and where it is written.
-pub type Name = Located<String>;
 
 /// All files of a policy together.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -55,7 +20,7 @@ pub struct Document {
     pub separations: Vec<Separation>,
 }
 
-/// `[settings]`. Each method gives the field of its name, or the default.
+/// The `[settings]` table. Each method returns the setting of that name, or its default.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
     pub max_active_roles: Option<Located<u32>>,
@@ -78,7 +43,7 @@ impl Settings {
         or_default(&self.on_revoke, OnRevoke::Terminate)
     }
 
-    /// From SIGTERM to SIGKILL.
+    /// How long a process has between SIGTERM and SIGKILL.
     pub fn grace(&self) -> Duration {
         or_default(&self.grace, Duration::from_secs(2))
     }
@@ -163,7 +128,7 @@ impl Role {
         self.reauthenticate.as_ref().is_some_and(|flag| flag.value)
     }
 
-    /// Every place where it names another role.
+    /// Every role name that this role's keys refer to.
     pub fn mentions(&self) -> impl Iterator<Item = &Name> {
         (self.contains.iter().chain(&self.requires))
             .chain(self.approval.iter().flat_map(|approval| &approval.value.by))
@@ -190,7 +155,7 @@ pub struct Grantable {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Assignee {
     pub name: String,
-    /// Its first appearance.
+    /// Where the entry first appears.
     pub at: Location,
     pub roles: Vec<Name>,
     pub default_roles: Vec<Name>,
@@ -223,7 +188,7 @@ pub enum SeparationKind {
     Dynamic(Scope),
 }
 
-/// Where a dynamic set counts.
+/// Whether a dynamic set counts the roles in all of a user's sessions, or in each session alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     User,

@@ -1,7 +1,7 @@
-//! Turns a file's bytes into text, accepting what editors write and never guessing at a name.
+//! Decodes a policy file: UTF-8 or UTF-16, with or without a byte order mark.
 //!
-//! A legacy code page cannot be told from another, so its bytes are accepted only in comments,
-//! where a wrong guess changes nothing.
+//! Code pages such as Latin-1 cannot be told apart, and a wrong guess would change a name. So bytes
+//! that are not UTF-8 are accepted only in comments.
 
 use toml_parser::lexer::TokenKind;
 
@@ -29,10 +29,10 @@ pub(super) fn decode(file: &str, bytes: Vec<u8>) -> Result<String, Diagnostics> 
         _ => String::from_utf8(bytes)
             .or_else(|error| with_legacy_comments(file, error.as_bytes()))?,
     };
-    Ok(without_mark(text))
+    Ok(without_bom(text))
 }
 
-pub(super) fn without_mark(mut text: String) -> String {
+pub(super) fn without_bom(mut text: String) -> String {
     text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
     text
 }
@@ -46,6 +46,7 @@ fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
         .collect()
 }
 
+/// Decodes invalid UTF-8 as Latin-1 inside comments, and reports it anywhere else.
 fn with_legacy_comments(file: &str, bytes: &[u8]) -> Result<String, Diagnostics> {
     let mut text = String::new();
     let mut guessed = Vec::new();

@@ -1,6 +1,7 @@
 //! Takes typed values out of the tree. A value that does not fit is reported, and reading goes on.
 //!
-//! A key is known exactly when the reader asks for it, so no key can be accepted and then ignored.
+//! There is no separate list of valid keys. Any key that the reader does not ask for is reported as
+//! unknown, so none can be accepted and then ignored.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -39,7 +40,8 @@ impl<'i> Fields<'i> {
         Some(self.entries.remove(slot).1)
     }
 
-    /// Reports the keys that nobody asked for. `advice` may know better than a list of keys.
+    /// Reports the keys that were never taken. The help text comes from `advice`, or else suggests
+    /// a similar key, or else lists the valid keys.
     pub fn finish(
         self,
         values: &mut Values,
@@ -152,7 +154,8 @@ impl Values<'_> {
         let node = node?;
         match &node.value {
             Value::Text(text) => self.accept(node.at, parse(text)),
-            // `grace = 5` gets the parser's advice on units.
+            // Try to parse a bare number too, so that `grace = 5` is told to add a unit and not
+            // only quotes.
             Value::Integer(number) => match parse(&number.to_string()) {
                 Ok(_) => self.mismatch(&node, "text in quotes"),
                 invalid => self.accept(node.at, invalid),
@@ -190,7 +193,7 @@ impl Values<'_> {
         )
     }
 
-    /// Passes on a list that, left empty, could be read as "always" or as "never".
+    /// Refuses an empty list. For keys such as `hours`, one could mean either "always" or "never".
     pub fn not_empty<'i>(&mut self, node: Option<Node<'i>>) -> Option<Node<'i>> {
         match node? {
             Node {

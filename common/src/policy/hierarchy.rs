@@ -1,9 +1,10 @@
-//! Containment as a graph of numbers. Every walk is a loop that visits a node once, so neither
-//! deep chains nor wide diamonds cost more than their size.
+//! The role hierarchy as a graph of role numbers. No walk recurses or visits a node twice, so its
+//! cost is linear however deep the hierarchy is and however many juniors are shared.
 
 use rustc_hash::FxHashSet;
 
-/// Edges from each of the nodes `0..n`, in two flat lists.
+/// A directed graph over the nodes `0..n`, in compressed sparse row form: the edges of node `i` are
+/// `targets[starts[i]..starts[i + 1]]`.
 #[derive(Debug, Default)]
 pub(crate) struct Graph {
     starts: Vec<usize>,
@@ -22,6 +23,7 @@ impl Graph {
         }
     }
 
+    /// The nodes that `node` has an edge to.
     pub fn from(&self, node: usize) -> &[usize] {
         match self.starts.get(node..node + 2) {
             Some(&[start, end]) => self.targets.get(start..end).unwrap_or_default(),
@@ -35,7 +37,8 @@ impl Graph {
         self.walk(roots, |node| seen.insert(node))
     }
 
-    /// Like `closure`, where `first_visit` remembers the nodes that were seen.
+    /// Like `closure`, but the caller tracks visited nodes: `first_visit` marks a node, and returns
+    /// whether it was new.
     pub fn walk(
         &self,
         roots: impl IntoIterator<Item = usize>,

@@ -16,7 +16,8 @@ pub(super) fn parse_pattern(text: &str) -> Result<String, Invalid> {
     Ok(text.to_owned())
 }
 
-/// Whether `pattern` matches `host` in any case. A pattern without a dot sees the short name.
+/// Whether `pattern` matches `host`, ignoring case. A pattern without a dot is compared with the
+/// part of `host` before its first dot.
 pub fn host_matches(pattern: &str, host: &str) -> bool {
     let host = match host.split_once('.') {
         Some((short, _)) if !pattern.contains('.') => short,

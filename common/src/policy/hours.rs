@@ -35,10 +35,11 @@ pub struct Hours {
 }
 
 impl Hours {
-    /// If open at `now`, a later instant up to which it surely stays open.
+    /// If these hours are open at `now`: the end of the current window, or the zone's next change
+    /// of UTC offset if that comes first. They may still be open then, so the caller asks again.
     fn open_through(&self, now: Timestamp, default_zone: &TimeZone) -> Option<Timestamp> {
         let zone = self.zone.as_ref().unwrap_or(default_zone);
-        // The epoch was a Thursday.
+        // Windows count from Monday, and 1970-01-01 was a Thursday, three days later.
         let clock = now.as_second() + i64::from(zone.to_offset(now).seconds()) + 3 * DAY;
         let left = self
             .windows
@@ -89,7 +90,8 @@ fn day(word: &str) -> Option<i64> {
         .map(|(number, _)| number)
 }
 
-/// The first day and the last, which may be in the next week.
+/// Parses a day or a range of days into the first and last day, with Monday as 0. A range that
+/// wraps, such as `sat-mon`, ends above 6.
 fn days(word: &str) -> Option<(i64, i64)> {
     match word {
         "daily" | "everyday" => Some((0, 6)),
@@ -103,7 +105,7 @@ fn days(word: &str) -> Option<(i64, i64)> {
     }
 }
 
-/// Seconds after midnight.
+/// Parses a time of day into seconds after midnight.
 fn time_of_day(word: &str) -> Option<i64> {
     let word = match word {
         "noon" => "12pm",
@@ -156,7 +158,8 @@ fn times(word: &str) -> Result<(i64, i64), String> {
             "`{word}` starts when it ends; a whole day is 00:00-24:00"
         ));
     }
-    // `9-5`, `9:00-5:00` and `1-5pm` are office hours to their author, and far more to a 24-hour clock.
+    // The author of `9-5`, `9:00-5:00` or `1-5pm` probably means office hours, but on the 24-hour
+    // clock these ranges are much longer. Refuse them as ambiguous.
     let could_be_pm = |text: &str, time: i64| {
         (3600..12 * 3600).contains(&time) && !text.starts_with('0') && !text.ends_with('m')
     };
@@ -180,7 +183,7 @@ fn times(word: &str) -> Result<(i64, i64), String> {
     ))
 }
 
-/// Lower-case words, in which a range is one word with a plain hyphen.
+/// Splits `text` into lower-case words, and rewrites each range as one word with a plain hyphen.
 fn normal_words(text: &str) -> Vec<String> {
     let spaced = text
         .to_lowercase()

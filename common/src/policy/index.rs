@@ -1,7 +1,7 @@
-//! Finding an item of a long list by name.
+//! A hash index from names to positions in a list that is kept elsewhere.
 //!
-//! It keeps 12 bytes for each item and no name, so that a million users stay within the processor's
-//! caches, and growing it reads nothing else.
+//! It stores 12 bytes for each item and no names. That keeps the index of a million users small
+//! enough for the CPU's caches, and lets it grow without reading the names again.
 
 use std::hash::BuildHasher;
 
@@ -33,13 +33,15 @@ impl Index {
         self.before.len()
     }
 
-    /// Notes the name of the list's next item. A policy's size limit keeps positions below 2^32.
+    /// Records the name of the list's next item. The limit on a policy's size keeps positions below
+    /// 2^32.
     pub fn push(&mut self, name: &str) {
         let before = self.last.insert(hash(name), self.before.len() as u32);
         self.before.push(before.unwrap_or(NONE));
     }
 
-    /// Every position with this name, last first, and perhaps others: the caller compares.
+    /// The positions whose name has the same hash as `name`, last first. The caller must compare
+    /// the names.
     pub fn candidates(&self, name: &str) -> impl Iterator<Item = usize> + use<'_> {
         let before = |at: &u32| self.before.get(*at as usize).filter(|at| **at != NONE);
         let last = self.last.get(&hash(name)).copied();

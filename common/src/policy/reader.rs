@@ -1,6 +1,7 @@
 //! The policy language: which keys exist and what they hold, read file by file into a [`Document`].
 //!
-//! Only faults within one table are found here. What concerns several is in `constraints`.
+//! Only errors within one table are found here. Those that involve several tables are found in
+//! `references` and `constraints`.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -25,20 +26,20 @@ const SECOND: Duration = Duration::from_secs(1);
 /// Reads all files. The second value is false if syntax errors left parts out.
 pub(super) fn read(sources: &Sources, errors: &mut Diagnostics) -> (Document, bool) {
     let mut document = Document::default();
-    let mut whole = true;
+    let mut is_complete = true;
     for source in &sources.files {
         let file = source.path.as_str().into();
         let (root, parsed) = syntax::parse(&file, &source.text, errors);
-        whole &= parsed;
+        is_complete &= parsed;
         Values { file, errors }.file(Fields::new(root.entries), &mut document);
     }
-    add_up(&mut document.users);
-    add_up(&mut document.groups);
-    (document, whole)
+    merge_entries(&mut document.users);
+    merge_entries(&mut document.groups);
+    (document, is_complete)
 }
 
-/// Joins the entries of one name, which come from different files.
-fn add_up(entries: &mut Vec<Assignee>) {
+/// Merges entries that have the same name, which can only come from different files.
+fn merge_entries(entries: &mut Vec<Assignee>) {
     let mut names = Index::with_capacity(entries.len());
     let mut firsts = Vec::with_capacity(entries.len());
     for (slot, entry) in entries.iter().enumerate() {
@@ -52,7 +53,8 @@ fn add_up(entries: &mut Vec<Assignee>) {
         names.push(&entry.name);
     }
     for (slot, first) in firsts.into_iter().enumerate() {
-        // A first entry is not disjoint from itself.
+        // This fails, as it should, when `slot` is itself the first entry of its name. A merged
+        // entry is left with an empty name, and removed below.
         if let Ok([first, repeat]) = entries.get_disjoint_mut([first, slot]) {
             let repeat = std::mem::take(repeat);
             first.roles.extend(repeat.roles);
@@ -68,7 +70,7 @@ fn no_advice(_: &Key, _: &Node) -> Option<String> {
     None
 }
 
-/// `[user.john.doe]` is a table `doe` inside the user `john`.
+/// Advice for `[user.john.doe]`, which TOML reads as a table `doe` inside the user `john`.
 fn dotted_name_advice(kind: &str, name: &str, key: &Key, node: &Node) -> Option<String> {
     let is_table = matches!(node.value, Value::Table(_)) && node.at == key.at;
     is_table.then(|| {
@@ -349,7 +351,8 @@ impl Values<'_> {
     fn separation(&mut self, name: Name, mut fields: Fields) -> Separation {
         let dynamic = SeparationKind::Dynamic(Scope::User);
         let kind = fields.take("kind");
-        // Either default would silently enforce another rule than half of the authors meant.
+        // `kind` has no default: an author who assumed the other one would silently get the wrong
+        // rule.
         if kind.is_none() {
             let help = r#"add kind = "static" (never assigned together) or "dynamic" (never active together)"#;
             self.errors.add(

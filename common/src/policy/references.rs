@@ -1,4 +1,5 @@
-//! Checks that names lead somewhere: defined once, known where used, and contained without a cycle.
+//! Checks the names in a policy: each is defined once, each that is used is defined, and no role
+//! contains itself.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -23,7 +24,7 @@ pub(super) fn check(policy: &Policy, errors: &mut Diagnostics) {
         .for_each(|name| known(policy, name, errors));
     assignees()
         .filter(|entry| !entry.until.is_empty())
-        .for_each(|entry| ends_assignments(entry, errors));
+        .for_each(|entry| check_until(entry, errors));
     kinds_are_disjoint(policy, errors);
     policy
         .contains
@@ -64,7 +65,8 @@ fn known(policy: &Policy, name: &Name, errors: &mut Diagnostics) {
     }
 }
 
-fn ends_assignments(entry: &Assignee, errors: &mut Diagnostics) {
+/// Checks that each role in `until` is assigned in the same entry, and has one end date.
+fn check_until(entry: &Assignee, errors: &mut Diagnostics) {
     let assigned: FxHashSet<_> = entry.roles.iter().map(|role| &role.value).collect();
     defined_once(
         "the end date of",
@@ -88,6 +90,7 @@ fn ends_assignments(entry: &Assignee, errors: &mut Diagnostics) {
     }
 }
 
+/// Rule 7 in docs/model.md: administrative and ordinary roles do not mix.
 fn kinds_are_disjoint(policy: &Policy, errors: &mut Diagnostics) {
     let is_admin = |name: &Name| policy.role(&name.value).map(|role| role.admin);
     for role in &policy.document().roles {

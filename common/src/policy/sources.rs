@@ -1,7 +1,8 @@
 //! The policy's files as text: the only part of the policy code that reads them from disk.
 //!
-//! A policy that lost a file could lose a separation set with it, so whatever should be there and
-//! cannot be read whole is an error. Only what is plainly not policy is skipped.
+//! A missing file could hold a separation set, so loading without it could allow too much. Any
+//! policy file that cannot be read completely is therefore an error. Only files that are clearly
+//! not policy, such as editors' backups, are skipped.
 
 use std::fs::{self, Metadata, OpenOptions};
 use std::io::{self, Read};
@@ -12,9 +13,10 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::OFlag;
 use serde::{Deserialize, Serialize};
 
+use super::diagnostics::unreadable;
 use super::{Diagnostics, Trust, encoding, trust};
 
-/// The most that all files together may hold.
+/// The limit on the size of all files together.
 pub const MAX_POLICY_BYTES: u64 = 128 << 20;
 /// The most entries that `policy.d` may hold.
 pub const MAX_FILES: usize = 100_000;
@@ -45,7 +47,7 @@ impl Sources {
     pub fn from_text(name: impl Into<String>, text: impl Into<String>) -> Self {
         let file = SourceFile {
             path: name.into(),
-            text: encoding::without_mark(text.into()),
+            text: encoding::without_bom(text.into()),
         };
         Self {
             files: vec![file],
@@ -83,16 +85,17 @@ impl Sources {
         Self::read_with(folder, trust, Some((&place, candidate)))
     }
 
+    /// `replacement` is a path in the policy's folder, and the file to read in its place.
     fn read_with(
         path: &Path,
         trust: Trust,
-        stand_in: Option<(&Path, &Path)>,
+        replacement: Option<(&Path, &Path)>,
     ) -> Result<Self, Diagnostics> {
         let mut sources = Self::default();
         let mut paths = vec![path.to_owned()];
         if path.is_dir() {
             if trust == Trust::RootOnly {
-                trust::check_route(path)?;
+                trust::check_path(path)?;
             }
             let main = path.join("policy.toml");
             paths = sources.drop_ins(&path.join("policy.d"), trust)?;
@@ -101,20 +104,20 @@ impl Sources {
             }
         }
         if let Some((place, _)) =
-            stand_in.filter(|(place, _)| !paths.iter().any(|path| path == place))
+            replacement.filter(|(place, _)| !paths.iter().any(|path| path == place))
         {
             paths.push(place.to_owned());
             paths.sort_by_key(|file| (file.parent() != Some(path), file.as_os_str().to_owned()));
         }
-        let mut room = MAX_POLICY_BYTES;
+        let mut bytes_left = MAX_POLICY_BYTES;
         let mut errors = Diagnostics::default();
         for (order, path) in paths.iter().enumerate() {
             let name = path.to_string_lossy().into_owned();
-            let bytes = match stand_in {
+            let bytes = match replacement {
                 Some((place, candidate)) if place == path => {
-                    read_whole(candidate, Trust::Any, &mut room)
+                    read_whole(candidate, Trust::Any, &mut bytes_left)
                 }
-                _ => read_whole(path, trust, &mut room),
+                _ => read_whole(path, trust, &mut bytes_left),
             };
             let text = bytes.and_then(|bytes| {
                 if bytes.is_empty() && order == 0 && trust == Trust::RootOnly {
@@ -143,7 +146,7 @@ impl Sources {
             return Ok(Vec::new());
         }
         if trust == Trust::RootOnly {
-            trust::check_route(folder)?;
+            trust::check_path(folder)?;
         }
         let mut paths: Vec<PathBuf> = fs::read_dir(folder)
             .and_then(|entries| {
@@ -193,28 +196,12 @@ fn reason_to_skip(path: &Path) -> Option<&'static str> {
     }
 }
 
-pub(super) fn unreadable(path: &Path, error: &io::Error) -> Diagnostics {
-    let help = match error.kind() {
-        io::ErrorKind::NotFound if path.is_symlink() => {
-            "restore the link's target, or remove the link"
-        }
-        io::ErrorKind::NotFound => "check the path, or restore the file",
-        io::ErrorKind::PermissionDenied => "run this as a user who may read it",
-        _ => "",
-    };
-    Diagnostics::about_file(
-        &path.to_string_lossy(),
-        format!("cannot be read: {error}"),
-        help,
-    )
-}
-
-/// What any write to a file changes.
+/// The size and mtime, which are compared to detect a write during the read.
 fn version(metadata: &Metadata) -> (u64, i64, i64) {
     (metadata.len(), metadata.mtime(), metadata.mtime_nsec())
 }
 
-fn read_whole(path: &Path, trust: Trust, room: &mut u64) -> Result<Vec<u8>, Diagnostics> {
+fn read_whole(path: &Path, trust: Trust, bytes_left: &mut u64) -> Result<Vec<u8>, Diagnostics> {
     let failed = |error| unreadable(path, &error);
     let refuse = |message: &str, help| {
         Err(Diagnostics::about_file(
@@ -224,7 +211,7 @@ fn read_whole(path: &Path, trust: Trust, room: &mut u64) -> Result<Vec<u8>, Diag
         ))
     };
     if trust == Trust::RootOnly {
-        trust::check_route(path)?;
+        trust::check_path(path)?;
     }
     // Without O_NONBLOCK, opening a FIFO would wait for a writer.
     let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
@@ -243,7 +230,7 @@ fn read_whole(path: &Path, trust: Trust, room: &mut u64) -> Result<Vec<u8>, Diag
     if trust == Trust::RootOnly {
         trust::check(path, &before)?;
     }
-    let Some(left) = room.checked_sub(before.len()) else {
+    let Some(left) = bytes_left.checked_sub(before.len()) else {
         let message = format!(
             "with this file the policy exceeds {} MiB",
             MAX_POLICY_BYTES >> 20
@@ -253,7 +240,7 @@ fn read_whole(path: &Path, trust: Trust, room: &mut u64) -> Result<Vec<u8>, Diag
             "assign roles to directory groups instead of single users",
         );
     };
-    *room = left;
+    *bytes_left = left;
     let mut bytes = Vec::with_capacity(usize::try_from(before.len()).unwrap_or(0) + 1);
     let length = (&file)
         .take(before.len() + 1)

@@ -1,7 +1,8 @@
 //! Feeds TOML to `toml_parser` one statement at a time and builds the [tree](super::tree).
 //!
-//! The `toml` crate holds all tokens, all events and a map for each table at once, which is many
-//! times the memory that a large policy may take. Going by statement also finds every faulty line.
+//! The `toml` crate keeps all tokens, all events and a map for each table in memory at once, which
+//! is many times what a large policy may use. Parsing each statement separately also reports every
+//! faulty line, and not only the first.
 
 use std::borrow::Cow;
 use std::num::IntErrorKind;
@@ -17,7 +18,7 @@ use super::{Diagnostics, Location};
 
 /// How deep brackets, and the parts of a dotted key, may go. The language needs five.
 pub const MAX_NESTING: usize = 16;
-/// The most words and punctuation marks in one `key = value`.
+/// The limit on the lexer's tokens in one `key = value`.
 const MAX_STATEMENT_TOKENS: usize = 4_000_000;
 
 /// Turns byte offsets into positions, in linear time as long as they mostly go forward.
@@ -96,13 +97,13 @@ pub(super) fn parse<'i>(
         events: Vec::new(),
     };
     let (mut root, mut route) = (Table::default(), Some(Vec::new()));
-    let mut whole = true;
+    let mut is_complete = true;
     let mut report = |Fault {
                           at: (line, column),
                           message,
                           help,
                       }| {
-        whole = false;
+        is_complete = false;
         errors.add(
             &Location {
                 file: file.clone(),
@@ -114,20 +115,21 @@ pub(super) fn parse<'i>(
         );
     };
     let mut statement = Vec::new();
-    // The parser recurses at each bracket, so one counts as closed only by its own kind.
-    let mut awaited = Vec::new();
+    // The closing brackets that are still expected. Their number bounds the parser's recursion, so
+    // a `}` must not count as closing a `[`.
+    let mut unclosed = Vec::new();
     for token in source.lex() {
         statement.push(token);
         match token.kind() {
-            TokenKind::LeftSquareBracket => awaited.push(TokenKind::RightSquareBracket),
-            TokenKind::LeftCurlyBracket => awaited.push(TokenKind::RightCurlyBracket),
-            kind if awaited.last() == Some(&kind) => drop(awaited.pop()),
+            TokenKind::LeftSquareBracket => unclosed.push(TokenKind::RightSquareBracket),
+            TokenKind::LeftCurlyBracket => unclosed.push(TokenKind::RightCurlyBracket),
+            kind if unclosed.last() == Some(&kind) => drop(unclosed.pop()),
             // A header ends with its line, closed or not.
-            TokenKind::Newline if !awaited.is_empty() && !is_header(&statement) => {}
+            TokenKind::Newline if !unclosed.is_empty() && !is_header(&statement) => {}
             TokenKind::Newline | TokenKind::Eof => {
                 let first_line = parser.first_line(&statement);
                 if let Err(fault) = parser.statement(&statement, &mut root, &mut route) {
-                    report(if !awaited.is_empty() && fault.at.0 > first_line {
+                    report(if !unclosed.is_empty() && fault.at.0 > first_line {
                         fault.with_help(unclosed_advice(first_line))
                     } else if let Some(help) = typing_advice(source, &statement) {
                         fault.with_help(help)
@@ -136,27 +138,28 @@ pub(super) fn parse<'i>(
                     });
                 }
                 statement.clear();
-                awaited.clear();
+                unclosed.clear();
             }
             _ => {}
         }
-        if awaited.len() > MAX_NESTING || statement.len() > MAX_STATEMENT_TOKENS {
+        if unclosed.len() > MAX_NESTING || statement.len() > MAX_STATEMENT_TOKENS {
             let first_line = parser.first_line(&statement);
             let at = parser.cursor.at(token.span().start());
-            report(if awaited.len() > MAX_NESTING {
+            report(if unclosed.len() > MAX_NESTING {
                 Fault::new(
                     at,
                     format!("brackets are nested more than {MAX_NESTING} deep"),
                 )
             } else {
-                let message =
-                    format!("one value is limited to {MAX_STATEMENT_TOKENS} words and signs");
+                let message = format!(
+                    "one value is limited to {MAX_STATEMENT_TOKENS} words and punctuation marks"
+                );
                 Fault::new(at, message).with_help(unclosed_advice(first_line))
             });
             break;
         }
     }
-    (root, whole)
+    (root, is_complete)
 }
 
 fn is_header(statement: &[Token]) -> bool {
@@ -170,7 +173,7 @@ fn unclosed_advice(line: u32) -> String {
     format!("see that the bracket on line {line} is closed")
 }
 
-/// The likely cause of a faulty statement, where the parser sees only its effect.
+/// Advice for common typing mistakes, for which the parser's own message would not help.
 fn typing_advice(source: Source, tokens: &[Token]) -> Option<String> {
     use TokenKind::{Atom, Newline, RightSquareBracket, Whitespace};
     let texts = |kind| {
@@ -214,12 +217,14 @@ fn typing_advice(source: Source, tokens: &[Token]) -> Option<String> {
 struct Parser<'i> {
     source: Source<'i>,
     cursor: Cursor<'i>,
-    /// What is left of the present statement, last first.
+    /// The unread events of the current statement, in reverse order so that `pop` gives the next.
     events: Vec<Event>,
 }
 
 impl<'i> Parser<'i> {
-    /// `route` leads to the table of the latest header, unless that header was faulty.
+    /// Parses one statement into `root`. `route` is the path, as entry indexes, to the table of the
+    /// latest `[header]`. It is `None` after a faulty header, whose keys are then parsed but
+    /// dropped.
     fn statement(
         &mut self,
         tokens: &[Token],
@@ -241,7 +246,8 @@ impl<'i> Parser<'i> {
         };
         let mut error = None;
         let mut checked = ValidateWhitespace::new(&mut keep, self.source);
-        // While it recovers from an error, the parser may pass over a closing bracket.
+        // A second limit on recursion: while it recovers from an error, the parser may skip a
+        // closing bracket, and so nest deeper than `parse` counted.
         let mut guarded = RecursionGuard::new(&mut checked, 2 * MAX_NESTING as u32);
         parse_document(tokens, &mut guarded, &mut error);
         self.check(error)?;
@@ -268,8 +274,8 @@ impl<'i> Parser<'i> {
         self.cursor.at(start.max(self.cursor.offset)).0
     }
 
-    /// TOML lets a comment hold Unicode's line separators, where an editor may begin a new line. A
-    /// rule after one would seem to be in force.
+    /// Refuses U+2028 and U+2029 inside a comment. TOML allows them, but an editor may show a line
+    /// break there, and a rule after it would seem to be in force while it is commented out.
     fn check_comments(&mut self, tokens: &[Token]) -> Result<(), Fault> {
         for token in tokens
             .iter()
@@ -280,7 +286,7 @@ impl<'i> Parser<'i> {
                 let at = self.cursor.at(token.span().start() + offset);
                 let message = "what follows may look like a new line, but is part of the comment";
                 return Err(
-                    Fault::new(at, message).with_help("replace this sign with a line break")
+                    Fault::new(at, message).with_help("replace this character with a line break")
                 );
             }
         }
@@ -338,7 +344,7 @@ impl<'i> Parser<'i> {
             self.raw(event)?.decode_key(&mut text, &mut error);
             self.check(error).map_err(|fault| {
                 fault.with_help(
-                    r#"quote a name with other signs than - and _, as in [user.'CORP\alice']"#,
+                    r#"quote a name that has other punctuation than - and _, as in [user.'CORP\alice']"#,
                 )
             })?;
             keys.push(Key { text, at });

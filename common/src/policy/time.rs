@@ -1,6 +1,6 @@
 //! Durations and the end of an assignment, in the spellings that people use.
 //!
-//! What has two readings, such as `30` or `01/02/2027`, is refused with the spelling to use.
+//! Ambiguous text, such as `30` or `01/02/2027`, is refused, and the error shows what to write.
 
 use std::fmt;
 use std::str::FromStr;
@@ -12,8 +12,9 @@ use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
 
 use crate::spelling::Invalid;
 
-/// [`format_duration`] writes days, and jiff reads not many more than this.
-const MOST_DAYS: u64 = 7_000_000;
+/// The longest duration. [`format_duration`] writes long ones in days, and jiff cannot parse many
+/// more days than this.
+const MAX_DAYS: u64 = 7_000_000;
 
 /// Reads `90s`, `30m`, `1h30m`, `1.5 hours`, `2d`, `1 week`, `01:30:00` or `PT30M`. A day is 24h.
 pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
@@ -29,9 +30,9 @@ pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
                 "`{text}` is not a duration; write a number and a unit, as in \"45s\", \"30m\", \"1h30m\" or \"7d\""
             ))
         })?;
-    if duration > Duration::from_secs(MOST_DAYS * 86_400) {
+    if duration > Duration::from_secs(MAX_DAYS * 86_400) {
         return Err(Invalid::new(format!(
-            "`{text}` is too long; give at most {MOST_DAYS}d"
+            "`{text}` is too long; give at most {MAX_DAYS}d"
         )));
     }
     Ok(duration)
@@ -60,7 +61,7 @@ pub fn format_duration(duration: Duration) -> String {
     }
 }
 
-/// `duration` after `start`, or the end of time.
+/// The time `duration` after `start`, or [`Timestamp::MAX`] if that overflows.
 pub fn later(start: Timestamp, duration: Duration) -> Timestamp {
     let duration = SignedDuration::try_from(duration).unwrap_or(SignedDuration::MAX);
     start.checked_add(duration).unwrap_or(Timestamp::MAX)
@@ -118,7 +119,8 @@ pub fn parse_until(text: &str, now: Timestamp, zone: &TimeZone) -> Result<Until,
         "today" => Ok(Until::Day(today)),
         "tomorrow" => Ok(Until::Day(today.tomorrow().unwrap_or(today))),
         other => text.parse().or_else(|invalid| {
-            // `18:00:00` would pass as eighteen hours from now.
+            // A duration with a colon is not accepted here: `18:00:00` looks like a time of day,
+            // but would mean eighteen hours from now.
             let duration = parse_duration(other.strip_prefix("in ").unwrap_or(other)).ok();
             let end = later(
                 now,
@@ -131,7 +133,8 @@ pub fn parse_until(text: &str, now: Timestamp, zone: &TimeZone) -> Result<Until,
     }
 }
 
-/// The day that `text` names, if all readings of it agree.
+/// Parses a date in any common order of day, month and year, unless two orders give different
+/// dates.
 fn parse_day(text: &str) -> Option<Date> {
     const ORDERS: [&str; 7] = [
         "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y",
@@ -163,7 +166,7 @@ impl FromStr for Until {
         let spelled = text.trim();
         let parsed = if spelled.contains(':') {
             let instant = spelled.replace(" UTC", "Z").parse().map(Self::Instant).ok();
-            // Parsing as a local time would drop a `[Zone]` in silence.
+            // Parsing as a local time would silently ignore a `[Zone]` suffix, so refuse one.
             instant.or_else(|| {
                 spelled
                     .parse()

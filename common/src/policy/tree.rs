@@ -10,6 +10,7 @@ use super::index::Index;
 /// Line and column.
 pub(super) type Position = (u32, u32);
 
+/// The number of entries from which a table has an index.
 const INDEXED_FROM: usize = 16;
 
 pub(super) struct Key<'i> {
@@ -37,7 +38,7 @@ pub(super) enum Value<'i> {
 /// How a table came to be, which decides how it may be extended.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Origin {
-    /// Only passed through on the way to a header.
+    /// Created as the parent in a header, as `a` is by `[a.b]`.
     #[default]
     Implied,
     Header,
@@ -55,7 +56,8 @@ pub(super) struct Table<'i> {
 /// A key that is defined a second time, and the line of the first.
 pub(super) struct Redefined<'i>(pub Key<'i>, pub u32);
 
-/// Pushes without the spare room that would triple the size of many short lists.
+/// Like `push`, but grows a short list one item at a time. `Vec` would reserve room for four, and a
+/// policy has very many lists of one.
 pub(super) fn push_tight<T>(list: &mut Vec<T>, item: T) {
     if list.len() < 4 {
         list.reserve_exact(1);
@@ -115,8 +117,8 @@ impl<'i> Table<'i> {
         self.entries.len() - 1
     }
 
-    /// The slot of the table under `key`, which is made as `new` if absent, and otherwise must
-    /// satisfy `reusable`.
+    /// The index of the entry `key`. If there is none, `new` makes it. If there is one, `reusable`
+    /// must accept it, or the key counts as defined twice.
     fn subtable(
         &mut self,
         key: Key<'i>,
@@ -141,7 +143,7 @@ impl<'i> Table<'i> {
         }
     }
 
-    /// The table at the end of a route that [`Self::open`] gave.
+    /// The table that `route`, a path of entry indexes from [`Self::open`], leads to.
     pub fn follow(&mut self, route: &[usize]) -> Option<&mut Self> {
         route.iter().try_fold(self, |table, &slot| {
             table.entries.get_mut(slot)?.1.open_table()

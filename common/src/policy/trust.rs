@@ -1,7 +1,8 @@
 //! Establishes that only root could have written a file.
 //!
-//! The path is resolved here, one step at a time from `/`. Each step is taken inside a folder that
-//! was just found to be root's alone, so nobody else can change the route before the file is opened.
+//! The path is resolved here, one component at a time from `/`, with lstat(2) and readlink(2). Each
+//! component is looked up in a folder that only root can write, so nobody else can redirect the
+//! path before the file is opened.
 
 use std::ffi::OsString;
 use std::fs::{self, Metadata};
@@ -9,7 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::Diagnostics;
-use super::sources::unreadable;
+use super::diagnostics::unreadable;
 use crate::spelling::shell_word;
 
 const MAX_SYMLINKS: u32 = 40;
@@ -25,7 +26,8 @@ pub enum Trust {
     Any,
 }
 
-/// Refuses a file or folder that anyone but root can write. An ACL shows in the group's bits.
+/// Refuses a file or folder that anyone but root can write. That covers ACLs: if one grants write
+/// access, its mask shows as the group's write bit (see acl(5)).
 pub(super) fn check(path: &Path, metadata: &Metadata) -> Result<(), Diagnostics> {
     let name = path.to_string_lossy();
     let (fault, fix) = if metadata.uid() != 0 {
@@ -52,7 +54,7 @@ pub(super) fn check(path: &Path, metadata: &Metadata) -> Result<(), Diagnostics>
 }
 
 /// Checks every folder and link on the way to `path`, and what it leads to.
-pub(super) fn check_route(path: &Path) -> Result<(), Diagnostics> {
+pub(super) fn check_path(path: &Path) -> Result<(), Diagnostics> {
     let steps = |path: &Path| path.iter().rev().map(OsString::from).collect::<Vec<_>>();
     let mut pending = steps(&std::path::absolute(path).map_err(|error| unreadable(path, &error))?);
     let mut here = PathBuf::new();
@@ -87,8 +89,9 @@ pub(super) fn check_route(path: &Path) -> Result<(), Diagnostics> {
     Ok(())
 }
 
-/// The first file, folder or link on the way to `path` that is not known to be root's alone.
+/// The first file, folder or link on the way to `path` that someone other than root can change, or
+/// `path` itself if it cannot be examined.
 pub fn weak_link(path: &Path) -> Option<PathBuf> {
-    let fault = check_route(path).err()?.errors.into_iter().next()?;
+    let fault = check_path(path).err()?.errors.into_iter().next()?;
     Some(PathBuf::from(&*fault.at.file))
 }

@@ -170,7 +170,7 @@ fn a_rule_cannot_hide_behind_a_line_separator_in_a_comment() {
             lines(compile(&text).unwrap_err()),
             [
                 "p.toml:2:7: what follows may look like a new line, but is part of the comment; \
-              replace this sign with a line break"
+              replace this character with a line break"
             ]
         );
         assert!(compile(&format!("# note{separator}\n[role.a]")).is_ok());
