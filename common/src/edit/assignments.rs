@@ -1,10 +1,13 @@
 //! Changes to `[user]` and `[group]` entries.
 //!
-//! One person may have entries in several spellings and several files. A role is added to one of
-//! them and taken from all.
+//! A directory may know one user by several names, such as `alice` and `CORP\alice`, and each may
+//! have entries in several files. A role is added to one of those entries, and removed from all.
 
+use super::Holder;
+use super::draft::Draft;
+use super::error::{EditError, refuse};
 use super::splice::{self, string};
-use super::{Draft, Holder, Rejection, refuse};
+use crate::engine::Rule;
 use crate::policy::{Assignee, Name, parse_until};
 use crate::spelling::{Invalid, check_name};
 
@@ -17,7 +20,7 @@ fn is_among(entries: &[&Assignee], name: &str) -> bool {
 }
 
 impl<'a> Draft<'a> {
-    /// The entries that are about `holder`, with the one of that very spelling first.
+    /// The entries for `holder`. The one with exactly the given name comes first.
     fn entries(&self, holder: &Holder) -> Result<Vec<&'a Assignee>, Invalid> {
         let policy = &**self.from.policy;
         let [kind, name] = holder.path();
@@ -25,12 +28,13 @@ impl<'a> Draft<'a> {
         if let Holder::Group(_) = holder {
             return Ok(policy.group(name).into_iter().collect());
         }
-        let spellings = self.from.subject.into_iter().flat_map(|s| s.users(policy));
-        let others = spellings.filter(|entry| entry.name != name);
+        let own_entries = self.from.subject.into_iter().flat_map(|s| s.users(policy));
+        let others = own_entries.filter(|entry| entry.name != name);
         Ok(policy.user(name).into_iter().chain(others).collect())
     }
 
-    /// The name for a new entry: a user's is the host's own spelling, by which logins find it.
+    /// The name for a new entry. For a user whom the host knows it is the account's name as NSS
+    /// gives it, since that is what a login looks for.
     fn new_entry(&mut self, holder: &Holder) -> String {
         let [_, typed] = holder.path();
         let Some(subject) = &mut self.subject else {
@@ -40,7 +44,7 @@ impl<'a> Draft<'a> {
         subject.name.clone()
     }
 
-    pub(super) fn add_user(&mut self, user: &str) -> Result<(), Rejection> {
+    pub(super) fn add_user(&mut self, user: &str) -> Result<(), EditError> {
         let holder = Holder::User(user.to_owned());
         if self.entries(&holder)?.is_empty() {
             let name = self.new_entry(&holder);
@@ -49,7 +53,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn delete_user(&mut self, user: &str) -> Result<(), Rejection> {
+    pub(super) fn delete_user(&mut self, user: &str) -> Result<(), EditError> {
         let entries = self.entries(&Holder::User(user.to_owned()))?;
         self.remove_everywhere(
             &|path, _| matches!(path, ["user", name, ..] if is_among(&entries, name)),
@@ -63,7 +67,7 @@ impl<'a> Draft<'a> {
         role: &str,
         until: Option<&str>,
         default: bool,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), EditError> {
         self.role(role)?;
         let (now, [kind, _]) = (self.from.now, holder.path());
         let zone = self.from.policy.settings().time_zone(&self.from.host.zone);
@@ -73,7 +77,8 @@ impl<'a> Draft<'a> {
             return Err(Invalid::new(message).into());
         }
 
-        // Each entry that has the role, or else the one that gets it, with the place to write at.
+        // The entries to edit, each with a location that selects its file: those that already have
+        // the role, or else the one that gets it now.
         let entries = self.entries(holder)?;
         let assigned = |entry: &&'a Assignee| {
             let at = &find(&entry.roles, role)?.at;
@@ -116,14 +121,19 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn deassign(&mut self, holder: &Holder, role: &str) -> Result<(), Rejection> {
+    pub(super) fn deassign(&mut self, holder: &Holder, role: &str) -> Result<(), EditError> {
         self.role(role)?;
         let mut entries = self.entries(holder)?;
-        // A slip in the name must not pass for a role taken away.
+        // Refuse a misspelt name. Otherwise the command would succeed while the real user kept the
+        // role.
         if entries.is_empty() && self.subject.is_none() {
             let [kind, name] = holder.path();
             let message = format!("the policy has no {kind} `{name}`; check the spelling");
-            return refuse(format!("unknown-{kind}"), message);
+            let rule = match holder {
+                Holder::User(_) => Rule::UnknownUser,
+                Holder::Group(_) => Rule::UnknownGroup,
+            };
+            return refuse(rule, message);
         }
         entries.retain(|entry| find(&entry.roles, role).is_some());
         let [kind, _] = holder.path();

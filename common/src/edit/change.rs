@@ -1,4 +1,4 @@
-//! The administrative functions of ANSI INCITS 359, as data that can cross the bus.
+//! The administrative functions of ANSI INCITS 359, as data that rbacctl sends to the daemon.
 
 use std::fmt;
 
@@ -16,7 +16,7 @@ pub enum Holder {
 }
 
 impl Holder {
-    /// `user` or `group`, and the name.
+    /// The keys of its table in the policy: `user` or `group`, and the name.
     pub fn path(&self) -> [&str; 2] {
         match self {
             Self::User(name) => ["user", name],
@@ -43,7 +43,7 @@ pub enum SetKind {
     DynamicPerSession,
 }
 
-/// One change to the policy. Each states a result, so that repeating it does nothing.
+/// One change to the policy. Changes are idempotent: making one a second time does nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "change", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Change {
@@ -162,7 +162,7 @@ impl Change {
     }
 }
 
-/// The result, as a statement. It holds the names as they were typed.
+/// Describes the state after the change, as in "clerk is assigned to betty". Names are not escaped.
 impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

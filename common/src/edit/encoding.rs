@@ -2,9 +2,10 @@
 
 use super::outline::comments;
 
-const MARK: &str = "\u{feff}";
+const BOM: &str = "\u{feff}";
 
-/// `new` as it would be saved by whoever saved `old` as `bytes`. `None` if `bytes` are not `old`.
+/// Encodes `new` in the same way as `bytes`, the file whose decoded text is `old`: with the same
+/// encoding and byte order bom. Returns `None` if `bytes` do not decode to `old`.
 pub fn encode_like(bytes: &[u8], old: &str, new: &str) -> Option<Vec<u8>> {
     let encoders: [fn(&str) -> Vec<u8>; 3] = [
         |text| text.as_bytes().to_vec(),
@@ -12,22 +13,23 @@ pub fn encode_like(bytes: &[u8], old: &str, new: &str) -> Option<Vec<u8>> {
         |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
     ];
     for encode in encoders {
-        let (marks, body) = split_marks(bytes, &encode(MARK));
+        let (boms, body) = split_boms(bytes, &encode(BOM));
         if body == encode(old) {
-            return Some([marks, &encode(new)].concat());
+            return Some([boms, &encode(new)].concat());
         }
     }
-    let (marks, body) = split_marks(bytes, MARK.as_bytes());
-    Some([marks, &with_legacy_comments(body, old, new)?].concat())
+    let (boms, body) = split_boms(bytes, BOM.as_bytes());
+    Some([boms, &with_legacy_comments(body, old, new)?].concat())
 }
 
-fn split_marks<'b>(bytes: &'b [u8], mark: &[u8]) -> (&'b [u8], &'b [u8]) {
-    let marks = bytes.chunks(mark.len()).take_while(|chunk| *chunk == mark);
-    bytes.split_at(marks.count() * mark.len())
+fn split_boms<'b>(bytes: &'b [u8], bom: &[u8]) -> (&'b [u8], &'b [u8]) {
+    let boms = bytes.chunks(bom.len()).take_while(|chunk| *chunk == bom);
+    bytes.split_at(boms.count() * bom.len())
 }
 
-/// Only comments may be in a legacy code page, and an edit keeps all of them, in order. So each
-/// gets its own bytes back, and nobody needs to know the code page.
+/// Encodes `new` for a file whose comments are in a code page such as Latin-1. An edit keeps every
+/// comment, in order, so each one's original bytes can be copied back without knowing the code
+/// page.
 fn with_legacy_comments(bytes: &[u8], old: &str, new: &str) -> Option<Vec<u8>> {
     let mut originals = Vec::new();
     let (mut rest, mut from) = (bytes, 0);

@@ -1,4 +1,4 @@
-//! Where each key and value of a valid policy file stands, in bytes.
+//! Finds the byte range of each key and value in a policy file that is known to be valid.
 //!
 //! Statements come one at a time, so a file of 100,000 users is never held as a tree.
 
@@ -16,11 +16,12 @@ type Path<'t> = Vec<Cow<'t, str>>;
 /// A `[header]`, a `key = value`, or an element of a list.
 pub(super) struct Item<'t> {
     pub path: Path<'t>,
-    /// How many keys of `path` belong to the section or brackets around it.
+    /// How many leading keys of `path` are not written in the item itself, but come from the
+    /// `[header]` or the brackets around it.
     pub inherited: usize,
     pub span: Range<usize>,
     pub value_start: usize,
-    /// The comma that follows it inside brackets.
+    /// The offset of the comma after it, if it is in a list or an inline table.
     pub comma: Option<usize>,
     pub value: Value<'t>,
 }
@@ -52,7 +53,7 @@ impl<'t> Item<'t> {
         pairs.take_while(|(own, other)| own == *other).count()
     }
 
-    /// Whether it is `path`, or holds it.
+    /// Whether its own path equals `path` or is a prefix of it.
     pub fn leads_to(&self, path: &[&str]) -> bool {
         self.shared(path) == self.path.len()
     }

@@ -1,4 +1,4 @@
-//! Who gains and loses what between two policies.
+//! Compares two policies by the roles and permissions that each user gains and loses.
 //!
 //! Many people have the same roles, so permissions are compared once for each pair of role sets,
 //! and everyone with the same difference is reported together.
@@ -14,7 +14,7 @@ use crate::policy::{Name, Role};
 
 type Roles = BTreeSet<String>;
 
-/// One of the two policies, with everyone whom it is about.
+/// One of the two policies, with the users to compare as that policy sees them.
 #[derive(Clone, Copy)]
 pub struct Side<'a> {
     pub engine: &'a Engine,
@@ -22,7 +22,8 @@ pub struct Side<'a> {
 }
 
 impl Side<'_> {
-    /// The authorized roles of each person, and of someone who is in just one group.
+    /// The authorized roles of each user, and for each `[group]` entry those of an imaginary user
+    /// who is in that group alone.
     fn holders(&self, now: Timestamp) -> impl Iterator<Item = (Holder, Roles)> {
         let roles = move |identity: &Identity| self.engine.authorized(identity, now).roles;
         let users =

@@ -6,15 +6,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::bus::reports::{Ended, Endings};
 
-/// The most that `Plan` takes or answers. The system bus drops whoever sends 32 MiB.
+/// The size limit for the argument and the reply of `Plan`. By default dbus-daemon disconnects a
+/// client of the system bus that sends a message over 32 MiB.
 pub const PLAN_BYTES: usize = 30 << 20;
 
 /// The answer to `Change`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Changed {
-    /// False if the files already said so.
+    /// False if the policy already was as requested.
     pub changed: bool,
-    /// What now holds, in words.
+    /// A sentence that describes the new state.
     pub result: String,
     /// The files that were written.
     pub files: Vec<String>,
@@ -33,7 +34,7 @@ pub struct Plan {
     pub warnings: Vec<String>,
 }
 
-/// Everyone who gains and loses the same.
+/// The users and groups that gain the same access and lose the same access.
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Difference {
     pub users: Vec<String>,

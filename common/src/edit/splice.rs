@@ -1,4 +1,5 @@
-//! Adds to a file and takes from it, leaving every other byte where it is. No comment is ever lost.
+//! Inserts and removes items in a policy file without changing any other byte. Comments are always
+//! kept.
 //!
 //! Parsing to a tree and printing it again, even with `toml_edit`, regroups dotted keys and rewrites
 //! line ends, and a diff of the policy should show only the change.
@@ -10,11 +11,11 @@ use toml_writer::{ToTomlKey, ToTomlValue, TomlKeyBuilder, TomlStringBuilder};
 use super::outline::{Item, Statements, Value, comments};
 
 const SPACES: [char; 2] = [' ', '\t'];
-/// The length of a path such as `role.NAME`.
+/// The number of keys in the path of an entry, such as `role.NAME`.
 const ENTRY: usize = 2;
 
-/// Says, from its path and its text if it is a string, whether an item goes.
-pub(super) type Doomed<'a> = &'a dyn Fn(&[&str], Option<&str>) -> bool;
+/// Decides whether to remove an item, given its path and, if it is a string, its text.
+pub(super) type Selector<'a> = &'a dyn Fn(&[&str], Option<&str>) -> bool;
 
 /// `text` as a TOML string on one line.
 pub(super) fn string(text: &str) -> String {
@@ -31,7 +32,8 @@ fn dotted(keys: &[&str]) -> String {
     keys.iter().map(key).collect::<Vec<_>>().join(".")
 }
 
-/// `a.b = { c = value }`: the keys of `path` within `spelled` are dotted, and later ones nest.
+/// Formats `path = value`, as in `a.b = { c = value }`. The keys in the range `spelled` are joined
+/// by dots, later ones become inline tables, and earlier ones are left out.
 fn pair(path: &[&str], spelled: Range<usize>, value: &str) -> String {
     let (outer, inner) = path.split_at(spelled.end.min(path.len()));
     let nest = |value, key: &&str| format!("{{ {} = {value} }}", dotted(&[key]));
@@ -47,13 +49,13 @@ fn newline(text: &str) -> &'static str {
     }
 }
 
-/// What stands before `at` on its line.
+/// The text from the start of the line up to `at`.
 fn before(text: &str, at: usize) -> &str {
     let head = text.get(..at).unwrap_or_default();
     head.rsplit_once('\n').map_or(head, |(_, line)| line)
 }
 
-/// What stands from `at` to the end of its line.
+/// The text from `at` to the end of its line.
 fn after(text: &str, at: usize) -> &str {
     let mut lines = text.get(at..).unwrap_or_default().lines();
     lines.next().unwrap_or_default()
@@ -69,7 +71,7 @@ fn starts_line(text: &str, at: usize) -> bool {
     head.is_empty() || head.ends_with('\n')
 }
 
-/// An insertion: where, and what.
+/// A byte offset, and the text to insert there.
 type Addition = (usize, String);
 
 fn insert(text: &mut String, additions: Vec<Addition>) {
@@ -100,7 +102,7 @@ fn at_end(text: &str, lines: &[String]) -> Addition {
     (text.len(), section)
 }
 
-/// A last member for a list or an inline table, on a line of its own if the others are.
+/// Appends `member` to a list or an inline table, on a line of its own if the last member has one.
 fn inside(text: &str, brackets: &Item, member: &str) -> Vec<Addition> {
     let Some(last) = brackets.children().last() else {
         let at = brackets.value_start + 1;
@@ -211,27 +213,27 @@ pub(super) fn push_table(text: &mut String, path: &[&str], fields: &[String]) {
     insert(text, vec![addition]);
 }
 
-fn is_doomed(item: &Item, doomed: Doomed) -> bool {
+fn is_selected(item: &Item, selector: Selector) -> bool {
     let path: Vec<&str> = item.path.iter().map(AsRef::as_ref).collect();
     match &item.value {
-        Value::Text(text) => doomed(&path, Some(text)),
-        // An `until` goes with its last date.
+        Value::Text(text) => selector(&path, Some(text)),
+        // Remove an inline table such as `until` together with its last key.
         Value::Table(fields) if path.len() == ENTRY + 1 && !fields.is_empty() => {
-            doomed(&path, None) || fields.iter().all(|field| is_doomed(field, doomed))
+            selector(&path, None) || fields.iter().all(|field| is_selected(field, selector))
         }
-        _ => doomed(&path, None),
+        _ => selector(&path, None),
     }
 }
 
 /// Finds what must be cut from between the brackets of `item`.
-fn cut_members(text: &str, item: &Item, doomed: Doomed, cuts: &mut Vec<Range<usize>>) {
+fn cut_members(text: &str, item: &Item, selector: Selector, cuts: &mut Vec<Range<usize>>) {
     let members = item.children();
-    let last_kept = members.iter().rposition(|one| !is_doomed(one, doomed));
+    let last_kept = members.iter().rposition(|one| !is_selected(one, selector));
     let has_final_comma = members.last().is_some_and(|last| last.comma.is_some());
     for (position, member) in members.iter().enumerate() {
         let comma = member.comma.map(|at| at..at + 1);
-        if !is_doomed(member, doomed) {
-            cut_members(text, member, doomed, cuts);
+        if !is_selected(member, selector) {
+            cut_members(text, member, selector, cuts);
             cuts.extend(comma.filter(|_| Some(position) == last_kept && !has_final_comma));
         } else if Some(position) < last_kept {
             cuts.push(member.span.clone());
@@ -251,7 +253,7 @@ fn cut_members(text: &str, item: &Item, doomed: Doomed, cuts: &mut Vec<Range<usi
     }
 }
 
-/// `cut`, with the line that it would leave empty.
+/// Extends `cut` to the whole line, if that line would be left blank.
 fn widened(text: &str, cut: Range<usize>) -> Range<usize> {
     if !starts_line(text, cut.start) {
         return cut;
@@ -266,16 +268,17 @@ fn widened(text: &str, cut: Range<usize>) -> Range<usize> {
     start..end + tail.find('\n').map_or(tail.len(), |at| at + 1)
 }
 
-/// Removes every item that is `doomed`. A table's items are asked about one by one.
-pub(super) fn remove(text: &mut String, doomed: Doomed) {
+/// Removes every item that `selector` selects. It is called for each header, and for each key below
+/// that header separately.
+pub(super) fn remove(text: &mut String, selector: Selector) {
     let mut cuts = Vec::new();
     for item in Statements::new(text) {
-        if !is_doomed(&item, doomed) {
-            cut_members(text, &item, doomed, &mut cuts);
+        if !is_selected(&item, selector) {
+            cut_members(text, &item, selector, &mut cuts);
             continue;
         }
         let mut cut = item.span.clone();
-        // The empty line above a section is the section's.
+        // Remove the blank line above a section together with its header.
         if item.is_header() && after(text, cut.end).trim().is_empty() {
             let line = cut.start - before(text, cut.start).len();
             let above = line.checked_sub(1).map(|end| (end, before(text, end)));

@@ -1,8 +1,9 @@
 //! Replaces policy files, all of them or none.
 //!
-//! Every new file is complete on disk before the first rename, so a full disk changes nothing. A
-//! change to several files also leaves a journal, by which whoever takes the lock next undoes it if
-//! it was cut short. Its helper files are hidden, so no load ever reads them.
+//! Every new file is written and synced before the first rename(2), so a full disk changes nothing.
+//! A change to several files first writes a journal. If the change is interrupted, the next process
+//! to take the lock rolls it back from that journal. The temporary files have names that start with
+//! a dot, so they are never loaded as policy.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, Write};
@@ -12,7 +13,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fsetxattr};
 use serde::{Deserialize, Serialize};
 
-/// Only root can create or open it, so that nobody else can hold it.
+/// The file that writers lock with flock(2). Only root can open it, so no other user can block
+/// changes by holding the lock.
 pub const LOCK: &str = "/run/rbacd/policy.lock";
 const JOURNAL: &str = ".unfinished-change";
 /// The kernel's limit on an extended attribute, and on the list of their names.
@@ -48,7 +50,8 @@ fn about(path: &Path) -> impl FnOnce(io::Error) -> Error {
 /// One file's new contents.
 pub struct Replacement {
     pub path: PathBuf,
-    /// What it must still hold. `None` if it must not exist.
+    /// The contents that the change was based on, which the file must still have when it is
+    /// replaced. `None` if the file must not exist.
     pub old: Option<Vec<u8>>,
     pub new: Vec<u8>,
 }
@@ -61,12 +64,13 @@ pub fn contents(path: &Path) -> io::Result<Option<Vec<u8>>> {
     }
 }
 
-/// A line of the journal.
+/// The journal's record of one file.
 #[derive(Serialize, Deserialize)]
 struct Staged {
     /// With symbolic links followed.
     target: PathBuf,
-    /// Tells our file from one that root has saved there since.
+    /// The inode number and mtime of the new file. If the target has others, it was not replaced
+    /// yet or root has saved it since, and a rollback leaves it alone.
     stamp: (u64, i64, i64),
 }
 
@@ -102,7 +106,7 @@ fn create(path: &Path, bytes: &[u8]) -> io::Result<File> {
     Ok(file)
 }
 
-/// The owner, the mode, and extended attributes such as an ACL or an SELinux label.
+/// Copies the owner, the mode, and extended attributes such as an ACL or an SELinux label.
 fn copy_access(from: &File, to: &File) -> io::Result<()> {
     let metadata = from.metadata()?;
     fchown(to, Some(metadata.uid()), Some(metadata.gid()))?;
@@ -112,7 +116,8 @@ fn copy_access(from: &File, to: &File) -> io::Result<()> {
         listed => listed?,
     };
     names.truncate(length);
-    // The integrity attributes describe the old contents.
+    // IMA and EVM attributes are hashes or signatures of the old file, and would be wrong for the
+    // new one.
     let is_kept = |name: &&[u8]| !matches!(*name, b"" | b"security.ima" | b"security.evm");
     for name in names.split(|byte| *byte == 0).filter(is_kept) {
         let length = fgetxattr(from, name, value.as_mut_slice())?;
@@ -122,14 +127,15 @@ fn copy_access(from: &File, to: &File) -> io::Result<()> {
     to.set_permissions(metadata.permissions())
 }
 
-/// The sole right to write one policy folder.
+/// Exclusive write access to one policy folder, for as long as this value lives.
 pub struct Store {
     journal: PathBuf,
     _lock: File,
 }
 
 impl Store {
-    /// Waits for `lock`, then undoes any unfinished change to `folder`. Also says whether it did.
+    /// Waits for `lock`, then rolls back any interrupted change to `folder`. The second value says
+    /// whether there was one.
     pub fn open(folder: &Path, lock: &Path) -> Result<(Self, bool), Error> {
         let take = || {
             let mut folders = DirBuilder::new();
@@ -155,7 +161,8 @@ impl Store {
         let Some(journal) = contents(&self.journal)? else {
             return Ok(false);
         };
-        // A journal that is incomplete was never followed by a rename.
+        // The journal is synced before any rename, so if it cannot be parsed there is nothing to
+        // roll back.
         let files: Vec<Staged> = serde_json::from_slice(&journal).unwrap_or_default();
         for file in &files {
             let old = beside(&file.target, "old");
@@ -170,7 +177,8 @@ impl Store {
         sync_folder_of(&self.journal).map(|()| true)
     }
 
-    /// Writes the new files beside the old ones. Only a single file may be one that is not there yet.
+    /// Writes the new files beside the old ones, under temporary names. A change may create a file
+    /// only if it touches no other.
     pub fn prepare(&self, replacements: Vec<Replacement>) -> Result<Prepared<'_>, Error> {
         let mut prepared = Prepared {
             store: self,
@@ -220,20 +228,22 @@ impl Store {
 /// New files that are ready to take the old ones' places. Dropping it leaves the old ones.
 pub struct Prepared<'s> {
     store: &'s Store,
-    /// Each target, and what it must still hold.
+    /// Each file to replace, and the contents that it must still have.
     files: Vec<(PathBuf, Option<Vec<u8>>)>,
 }
 
 impl Prepared<'_> {
     pub fn commit(self) -> Result<(), Error> {
         for (target, old) in &self.files {
-            // An editor takes no lock of ours, so look at the last moment.
+            // A text editor does not take our lock, so check for its changes just before the
+            // rename.
             if contents(target).map_err(about(target))? != *old {
                 return Err(Error::Changed(target.clone()));
             }
             fs::rename(beside(target, "new"), target).map_err(about(target))?;
             let synced = sync_folder_of(target);
-            // One file has no journal to undo it by: its rename has made the change.
+            // A change to one file has no journal and took effect with the rename, so a failed
+            // fsync must not be reported as a failed change.
             if self.files.len() > 1 {
                 synced.map_err(about(target))?;
             }
@@ -241,7 +251,8 @@ impl Prepared<'_> {
         let journal = &self.store.journal;
         if self.files.len() > 1 {
             remove(journal).map_err(about(journal))?;
-            // That has made the change, and nothing is left to undo it by.
+            // Removing the journal committed the change. It cannot be rolled back now, so a failed
+            // fsync is not reported.
             let _ = sync_folder_of(journal);
         }
         Ok(())
@@ -250,10 +261,12 @@ impl Prepared<'_> {
 
 impl Drop for Prepared<'_> {
     fn drop(&mut self) {
-        // If this fails the journal stays, with all that it needs, for the next holder of the lock.
+        // If the rollback fails, keep the journal and the old files, so that the next holder of the
+        // lock can try again.
         if self.store.undo().is_ok() {
             for (target, _) in &self.files {
-                // A leftover is hidden, and the next change replaces it.
+                // A temporary file that cannot be removed is harmless: it is never loaded, and the
+                // next change replaces it.
                 let _ = ["new", "old"].map(|suffix| remove(&beside(target, suffix)));
             }
         }

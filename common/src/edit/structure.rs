@@ -4,9 +4,12 @@
 
 use std::collections::BTreeSet;
 
+use super::SetKind;
 use super::assignments::assigns;
+use super::draft::Draft;
+use super::error::{EditError, refuse};
 use super::splice::{self, list, string};
-use super::{Draft, Rejection, SetKind, refuse};
+use crate::engine::Rule;
 use crate::permission::{Command, Permission};
 use crate::policy::{Name, Role, Scope, Separation, SeparationKind};
 use crate::spelling::{check_name, closest};
@@ -51,24 +54,25 @@ impl<'a> Draft<'a> {
         });
     }
 
-    /// A role may be defined by nothing but the line that was just removed.
+    /// Adds an empty table for `role` if a removal took away its only line, such as `role.a.groups
+    /// = […]`.
     fn keep_defined(&mut self, role: &Role) {
         self.edit(Some(&role.at), |text| {
             splice::ensure_entry(text, [table(role.admin), &role.name]);
         });
     }
 
-    fn remove_from_role(&mut self, role: &Role, key: &str, doomed: splice::Doomed) {
+    fn remove_from_role(&mut self, role: &Role, key: &str, selector: splice::Selector) {
         let list = [table(role.admin), &role.name, key];
         self.edit(Some(&role.at), |text| {
             splice::remove(text, &|path, text| {
-                (path.strip_prefix(&list)).is_some_and(|rest| doomed(rest, text))
+                (path.strip_prefix(&list)).is_some_and(|rest| selector(rest, text))
             });
         });
         self.keep_defined(role);
     }
 
-    pub(super) fn grant(&mut self, role: &str, permission: &Permission) -> Result<(), Rejection> {
+    pub(super) fn grant(&mut self, role: &str, permission: &Permission) -> Result<(), EditError> {
         let role = self.role(role)?;
         if role.permissions().any(|(own, _)| own == *permission) {
             return Ok(());
@@ -86,7 +90,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn ungrant(&mut self, role: &str, permission: &Permission) -> Result<(), Rejection> {
+    pub(super) fn ungrant(&mut self, role: &str, permission: &Permission) -> Result<(), EditError> {
         let (role, key) = (self.role(role)?, key_of(permission));
         let of_its_kind = role.permissions().filter(|(own, _)| key_of(own) == key);
         let positions: Vec<_> = (of_its_kind.enumerate())
@@ -94,7 +98,7 @@ impl<'a> Draft<'a> {
             .map(|(position, _)| position.to_string())
             .collect();
         self.remove_from_role(role, key, &|path, _| {
-            matches!(path, [position, ..] if positions.iter().any(|doomed| doomed == position))
+            matches!(path, [position, ..] if positions.iter().any(|wanted| wanted == position))
         });
         Ok(())
     }
@@ -106,7 +110,7 @@ impl<'a> Draft<'a> {
         description: Option<&str>,
         juniors: &[String],
         seniors: &[String],
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), EditError> {
         check_name("a role", name)?;
         let known = |names: &[String]| -> Result<Vec<_>, _> {
             let distinct: BTreeSet<_> = names.iter().collect();
@@ -124,8 +128,8 @@ impl<'a> Draft<'a> {
             }
             let at = role.at.file_and_line();
             let help = "change it with `rbacctl role add-junior` or `rbacctl policy edit`";
-            let message = format!("role {name} is already defined otherwise at {at}; {help}");
-            return refuse("exists", message);
+            let message = format!("role {name} is already defined differently at {at}; {help}");
+            return refuse(Rule::Exists, message);
         }
         self.edit(None, |text| {
             let path = |key| [table(admin), name, key];
@@ -143,7 +147,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn delete_role(&mut self, name: &str) -> Result<(), Rejection> {
+    pub(super) fn delete_role(&mut self, name: &str) -> Result<(), EditError> {
         let policy = self.from.policy;
         if policy.role(name).is_none() {
             let hint = |near| format!("did you mean `{near}`?");
@@ -154,12 +158,13 @@ impl<'a> Draft<'a> {
         for role in others() {
             let approvers = role.approval.iter().flat_map(|rule| &rule.value.by);
             let mut conditions = role.requires.iter().chain(approvers);
-            // Dropping a condition in passing would let more people in.
+            // Silently removing the role from another's `requires` or `approval` would weaken that
+            // condition, so the administrator must do it explicitly.
             if let Some(condition) = conditions.find(|needed| needed.value == name) {
                 let (role, at) = (&role.name, condition.at.file_and_line());
                 let help = "change that first, with `rbacctl policy edit`";
                 let message = format!("a condition of {role} names {name} ({at}); {help}");
-                return refuse("in-use", message);
+                return refuse(Rule::InUse, message);
             }
         }
         self.remove_everywhere(&|path, text| match path {
@@ -175,7 +180,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn add_inheritance(&mut self, senior: &str, junior: &str) -> Result<(), Rejection> {
+    pub(super) fn add_inheritance(&mut self, senior: &str, junior: &str) -> Result<(), EditError> {
         let (senior, _) = (self.role(senior)?, self.role(junior)?);
         if !has(&senior.contains, junior) {
             self.push_to_role(senior, "contains", junior);
@@ -187,13 +192,13 @@ impl<'a> Draft<'a> {
         &mut self,
         senior: &str,
         junior: &str,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), EditError> {
         let (senior, _) = (self.role(senior)?, self.role(junior)?);
         self.remove_from_role(senior, "contains", &|_, text| text == Some(junior));
         Ok(())
     }
 
-    fn set(&self, name: &str) -> Result<&'a Separation, Rejection> {
+    fn set(&self, name: &str) -> Result<&'a Separation, EditError> {
         let sets = &self.from.policy.document().separations;
         let found = sets.iter().find(|set| set.name == name);
         found.map(Ok).unwrap_or_else(|| {
@@ -202,7 +207,7 @@ impl<'a> Draft<'a> {
                 None => "make it with `rbacctl separation add`".to_owned(),
             };
             let message = format!("unknown separation `{name}`; {help}");
-            refuse("unknown-separation", message)
+            refuse(Rule::UnknownSeparation, message)
         })
     }
 
@@ -212,7 +217,7 @@ impl<'a> Draft<'a> {
         kind: SetKind,
         roles: &[String],
         at_most: u32,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), EditError> {
         check_name("a separation set", name)?;
         let (meant, word) = match kind {
             SetKind::Static => (SeparationKind::Static, "static"),
@@ -226,8 +231,9 @@ impl<'a> Draft<'a> {
             }
             let at = set.at.file_and_line();
             let help = "change it with the other `rbacctl separation` commands";
-            let message = format!("separation {name} is already defined otherwise at {at}; {help}");
-            return refuse("exists", message);
+            let message =
+                format!("separation {name} is already defined differently at {at}; {help}");
+            return refuse(Rule::Exists, message);
         }
         self.edit(None, |text| {
             let mut set = |key, value: &str| splice::set(text, &["separation", name, key], value);
@@ -245,7 +251,7 @@ impl<'a> Draft<'a> {
         self.remove_everywhere(&|path, _| path.starts_with(&["separation", name]));
     }
 
-    pub(super) fn add_set_member(&mut self, name: &str, role: &str) -> Result<(), Rejection> {
+    pub(super) fn add_set_member(&mut self, name: &str, role: &str) -> Result<(), EditError> {
         let (set, _) = (self.set(name)?, self.role(role)?);
         if !has(&set.roles, role) {
             self.edit(Some(&set.at), |text| {
@@ -255,7 +261,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn delete_set_member(&mut self, name: &str, role: &str) -> Result<(), Rejection> {
+    pub(super) fn delete_set_member(&mut self, name: &str, role: &str) -> Result<(), EditError> {
         let (set, _) = (self.set(name)?, self.role(role)?);
         self.edit(Some(&set.at), |text| {
             splice::remove(text, &|path, text| {
@@ -265,7 +271,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(super) fn set_at_most(&mut self, name: &str, at_most: u32) -> Result<(), Rejection> {
+    pub(super) fn set_at_most(&mut self, name: &str, at_most: u32) -> Result<(), EditError> {
         let set = self.set(name)?;
         if set.at_most != at_most {
             self.edit(Some(&set.at), |text| {

@@ -1,4 +1,5 @@
-//! `authorized(user)`: the assigned roles and their juniors, less those that are suspended.
+//! Rules 2 and 5 in docs/model.md: a user is authorized for the assigned roles and their juniors,
+//! except those that are suspended.
 //!
 //! The policy's text cannot show who is in a group, so static separation, `requires` and
 //! `max_members` are judged again here for each user. Suspending a role suspends its seniors,
@@ -11,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use jiff::Timestamp;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::conditions::foreign_host;
+use super::conditions::host_refusal;
 use super::{Cited, Engine, Identity, Refusal, Suspension, Uid};
 use crate::policy::{Assignee, Location, Name, Role, SeparationKind};
 
@@ -21,8 +22,8 @@ pub struct Authorized {
     pub roles: BTreeSet<String>,
     /// Roles that would be in `roles`, and why they are not.
     pub suspended: BTreeMap<String, Suspension>,
-    /// In the order of activation: the user's own, then their groups' in the policy's order.
-    /// Any of them may yet be refused, even as not authorized.
+    /// The default roles in the order to activate them: the user's own, then their groups' in the
+    /// policy's order. They are not checked here, so activating one can still be refused.
     pub defaults: Vec<DefaultRole>,
 }
 
@@ -34,8 +35,9 @@ pub struct DefaultRole {
     pub at: Location,
 }
 
-/// The same by number.
+/// The working form of [`Authorized`], with role numbers in place of names.
 struct Entitlement {
+    /// The assigned roles and their juniors, including suspended ones.
     given: Vec<usize>,
     suspended: FxHashMap<usize, Suspension>,
 }
@@ -77,7 +79,9 @@ impl Engine {
         }
     }
 
-    /// The authorized role that grants `service`. Of the conditions, only `hosts` applies to entry.
+    /// Whether `identity` may log in through the PAM service `service`, and by which role. The role
+    /// must be authorized and valid on this host. It need not be active, and its other conditions
+    /// do not apply.
     pub fn may_enter(
         &self,
         identity: &Identity,
@@ -87,7 +91,7 @@ impl Engine {
         let policy = &*self.policy;
         let entitlement = self.entitlement(identity, now);
         let host = &self.host.name;
-        let is_foreign = |role: &&Role| foreign_host(&role.name, [*role], host).is_some();
+        let is_foreign = |role: &&Role| host_refusal(&role.name, [*role], host).is_some();
         let foreign = policy.roles_at(&entitlement.given).filter(is_foreign);
         let elsewhere: FxHashSet<_> = policy
             .contained_by
@@ -112,7 +116,7 @@ impl Engine {
                     role: role.name.clone(),
                     why: why.clone(),
                 }),
-                None => foreign_host(&role.name, policy.with_juniors([role.name.as_str()]), host),
+                None => host_refusal(&role.name, policy.with_juniors([role.name.as_str()]), host),
             });
         }
         Err(obstacle.unwrap_or_else(|| Refusal::NoEntry {
@@ -121,7 +125,7 @@ impl Engine {
         }))
     }
 
-    /// Rule 2 for one role.
+    /// Checks that `identity` is authorized for `role`: rule 2 in docs/model.md.
     pub(super) fn check_authorized(
         &self,
         identity: &Identity,
@@ -160,7 +164,8 @@ impl Engine {
         )
     }
 
-    /// The `until` with which `identity` will lose `role`, or has lost it.
+    /// When `identity` will lose `role` through an `until` date, or did lose it, and the assignment
+    /// that has that date.
     pub(super) fn end_of_authorization(
         &self,
         identity: &Identity,
@@ -242,11 +247,11 @@ impl Engine {
                 pending.extend(members.into_iter().map(|member| (member, why.clone())));
             }
         }
-        let claims = LazyCell::new(|| self.claims(identity));
+        let queued_roles = LazyCell::new(|| self.queued_roles(identity));
         let mut dependents = FxHashMap::<usize, Vec<_>>::default();
         for (&number, role) in given.iter().zip(policy.roles_at(&given)) {
             if let Some(limit) = &role.max_members
-                && claims.contains_key(&role.name)
+                && queued_roles.contains_key(&role.name)
                 && !self.has_membership(identity.uid, &role.name, now)
             {
                 pending.push_back((
@@ -287,7 +292,7 @@ impl Engine {
 
     /// The roles with `max_members` that only groups give to `identity`, each with the end of the
     /// last such assignment.
-    fn claims(&self, identity: &Identity) -> BTreeMap<String, Timestamp> {
+    fn queued_roles(&self, identity: &Identity) -> BTreeMap<String, Timestamp> {
         let policy = &*self.policy;
         let mut assignments = Vec::new();
         for entry in identity.groups(policy) {
@@ -301,30 +306,32 @@ impl Engine {
         }
         // The longest assignment reaches a shared junior first.
         assignments.sort_unstable_by_key(|(end, _)| Reverse(*end));
-        let (mut seen, mut claims) = (FxHashSet::default(), BTreeMap::new());
+        let (mut seen, mut queued_roles) = (FxHashSet::default(), BTreeMap::new());
         for (end, assigned) in assignments {
             let reached = policy.contains.walk(assigned, |role| seen.insert(role));
             let limited = policy
                 .roles_at(&reached)
                 .filter(|role| role.max_members.is_some());
-            claims.extend(limited.map(|role| (role.name.clone(), end)));
+            queued_roles.extend(limited.map(|role| (role.name.clone(), end)));
         }
-        if !claims.is_empty() {
+        if !queued_roles.is_empty() {
             let by_name = policy.contains.closure(
                 identity
                     .users(policy)
                     .flat_map(|entry| policy.numbers(&entry.roles)),
             );
             for role in policy.roles_at(&by_name) {
-                claims.remove(&role.name);
+                queued_roles.remove(&role.name);
             }
         }
-        claims
+        queued_roles
     }
 
-    /// A directory cannot be counted, so the places that `[user]` entries leave go to the members
-    /// of groups in the order in which they arrive, each until their last session closes or their
-    /// assignment ends.
+    /// Whether `uid` is within the `max_members` of `role`, which they get only through a group.
+    ///
+    /// A directory need not list a group's members, so they cannot be counted in advance. Users
+    /// assigned by name count first. The remaining slots go to group members in the order in which
+    /// they log in, and each keeps theirs until their last session closes or their assignment ends.
     fn has_membership(&self, uid: Uid, role: &str, now: Timestamp) -> bool {
         let queue = self.queues.get(role).into_iter().flatten();
         let ahead = queue
@@ -334,18 +341,20 @@ impl Engine {
         ahead.take(free).count() < free
     }
 
-    pub(super) fn update_claims(&mut self, uid: Uid) {
-        let claims = self
+    /// Adds `uid` to, or removes it from, each role's queue for `max_members` to match its
+    /// identity.
+    pub(super) fn update_queues(&mut self, uid: Uid) {
+        let queued_roles = self
             .identity(uid)
-            .map(|identity| self.claims(identity))
+            .map(|identity| self.queued_roles(identity))
             .unwrap_or_default();
         let Some(user) = self.users.get_mut(&uid) else {
             return;
         };
         for role in user
-            .claims
+            .queued_roles
             .keys()
-            .filter(|role| !claims.contains_key(*role))
+            .filter(|role| !queued_roles.contains_key(*role))
         {
             if let Some(queue) = self.queues.get_mut(role) {
                 queue.retain(|(queued, _)| *queued != uid);
@@ -354,8 +363,8 @@ impl Engine {
                 }
             }
         }
-        for (role, &end) in &claims {
-            let earlier = user.claims.get(role);
+        for (role, &end) in &queued_roles {
+            let earlier = user.queued_roles.get(role);
             if earlier == Some(&end) {
                 continue;
             }
@@ -365,6 +374,6 @@ impl Engine {
                 None => queue.push((uid, end)),
             }
         }
-        user.claims = claims;
+        user.queued_roles = queued_roles;
     }
 }

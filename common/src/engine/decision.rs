@@ -1,11 +1,11 @@
-//! Rule 3: a session has exactly the permissions of its effective roles.
+//! Rule 3 in docs/model.md: a session has exactly the permissions of its effective roles.
 //!
 //! A decision borrows the rule that made it from the policy, so checking allocates nothing.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 
-use super::reach::{Reach, Written};
+use super::permission_index::{PermissionIndex, RulePosition};
 use super::{Engine, SessionId};
 use crate::permission::{Command, Permission, arguments_match};
 use crate::policy::{Location, Name, Role};
@@ -36,19 +36,19 @@ pub struct Powers<'e> {
 }
 
 impl Engine {
-    fn reaches_in(&self, session: SessionId) -> impl Iterator<Item = (&str, &Reach)> {
+    fn indexes_in(&self, session: SessionId) -> impl Iterator<Item = (&str, &PermissionIndex)> {
         self.activations(session)
             .iter()
-            .filter_map(|active| Some((active.role.as_str(), active.reach.as_deref()?)))
+            .filter_map(|active| Some((active.role.as_str(), active.index.as_deref()?)))
     }
 
     /// The grant of `permission` by the oldest active role that has it.
     ///
-    /// A command's arguments are taken as they stand. It is allowed by a rule that has at least its
-    /// capabilities and, if it names one, its `run_as`.
+    /// For a command, the arguments in `permission` are literal text and not patterns. A rule
+    /// allows it if the rule has at least its capabilities and, if it names one, its `run_as`.
     pub fn check(&self, session: SessionId, permission: &Permission) -> Option<Grant<'_>> {
-        self.reaches_in(session).find_map(|(active_role, reach)| {
-            let cite = |written: Written, list: fn(&Role) -> &[Name]| {
+        self.indexes_in(session).find_map(|(active_role, index)| {
+            let cite = |written: RulePosition, list: fn(&Role) -> &[Name]| {
                 let role = self.policy.role_at(written.role)?;
                 Some(Grant {
                     active_role,
@@ -58,17 +58,17 @@ impl Engine {
             };
             match permission {
                 Permission::Group(name) => {
-                    cite(*reach.groups.get(name.as_str())?, |role| &role.groups)
+                    cite(*index.groups.get(name.as_str())?, |role| &role.groups)
                 }
                 Permission::Service(name) => {
-                    cite(*reach.services.get(name.as_str())?, |role| &role.services)
+                    cite(*index.services.get(name.as_str())?, |role| &role.services)
                 }
-                Permission::Action(name) => cite(reach.action(name)?, |role| &role.actions),
+                Permission::Action(name) => cite(index.action(name)?, |role| &role.actions),
                 Permission::Command(asked) => [asked.path.as_str(), Command::ANY_PROGRAM]
                     .into_iter()
                     .find_map(|path| {
                         let found = self
-                            .matching(active_role, reach, path, &asked.args)
+                            .matching(active_role, index, path, &asked.args)
                             .find(|rule| rule.command.has_privileges_of(asked));
                         found.map(|rule| rule.grant)
                     }),
@@ -79,11 +79,11 @@ impl Engine {
     fn matching<'e, A: AsRef<OsStr>>(
         &'e self,
         active_role: &'e str,
-        reach: &'e Reach,
+        index: &'e PermissionIndex,
         path: &str,
         arguments: &[A],
     ) -> impl Iterator<Item = CommandGrant<'e>> {
-        let candidates = reach
+        let candidates = index
             .programs
             .get(path)
             .into_iter()
@@ -103,7 +103,8 @@ impl Engine {
         })
     }
 
-    /// The effective rules that allow a program, spelled as any of `paths`, with `arguments`.
+    /// The effective rules that allow a program to run with `arguments`. `paths` are the program's
+    /// equivalent paths, such as `/bin/id` and `/usr/bin/id`.
     ///
     /// Rules that name the program come before those for `*`, then older activations before newer,
     /// then rules without wildcards before those with.
@@ -121,11 +122,11 @@ impl Engine {
         named.retain(|path| seen.insert(path));
         let mut found = Vec::new();
         for paths in [named.as_slice(), &[Command::ANY_PROGRAM]] {
-            for (active_role, reach) in self.reaches_in(session) {
+            for (active_role, index) in self.indexes_in(session) {
                 found.extend(
                     paths
                         .iter()
-                        .flat_map(|path| self.matching(active_role, reach, path, arguments)),
+                        .flat_map(|path| self.matching(active_role, index, path, arguments)),
                 );
             }
         }
@@ -135,14 +136,14 @@ impl Engine {
     /// The paths of effective command rules whose last component is `file_name`.
     pub fn command_paths(&self, session: SessionId, file_name: &str) -> BTreeSet<&str> {
         let lists = self
-            .reaches_in(session)
-            .filter_map(|(_, reach)| reach.paths_by_file_name.get(file_name));
+            .indexes_in(session)
+            .filter_map(|(_, index)| index.paths_by_file_name.get(file_name));
         lists.flatten().map(|path| &**path).collect()
     }
 
     pub fn is_effective(&self, session: SessionId, role: &str) -> bool {
-        self.reaches_in(session)
-            .any(|(_, reach)| reach.footprint.names.contains(role))
+        self.indexes_in(session)
+            .any(|(_, index)| index.closure.names.contains(role))
     }
 
     /// The active roles of `session` and all that they contain.
@@ -153,8 +154,8 @@ impl Engine {
     }
 
     fn effective_roles(&self, session: SessionId) -> impl Iterator<Item = &Role> {
-        self.reaches_in(session)
-            .flat_map(|(_, reach)| self.policy.roles_at(&reach.footprint.roles))
+        self.indexes_in(session)
+            .flat_map(|(_, index)| self.policy.roles_at(&index.closure.roles))
     }
 
     /// The administrative powers of `session`.

@@ -1,17 +1,69 @@
-//! The model's rules, applied to sessions. Pure: the clock, the host and what the directory says
-//! are passed in, and nothing happens until the caller asks.
+//! The rules of docs/model.md, applied to sessions. The engine does no I/O: the time, the host and
+//! the results of directory look-ups are passed in, and nothing changes until the caller asks.
 //!
 //! A change of policy, identity or time never ends an activation by itself, because its processes
 //! must end with it. The caller asks for [`Engine::violations`], calls [`Engine::begin_end`], ends
 //! the processes, and then calls [`Engine::release`].
+//!
+//! # Example
+//!
+//! Betty may keep the books or audit them, but not both at once, even from two terminals.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use jiff::{Timestamp, tz::TimeZone};
+//! use rbac_common::engine::{Engine, Host, Identity, Rule, SessionId, Uid};
+//! use rbac_common::policy::{Policy, Sources};
+//!
+//! let text = r#"
+//!     role.bookkeeper.actions = ["ledger.post"]
+//!     role.auditor.actions = ["ledger.audit"]
+//!     user.betty.roles = ["bookkeeper", "auditor"]
+//!     separation.own-books = { kind = "dynamic", roles = ["bookkeeper", "auditor"] }
+//! "#;
+//! let policy = Policy::compile(&Sources::from_text("policy.toml", text))?;
+//! let host = Host { name: "web-1".into(), zone: TimeZone::UTC };
+//! let mut engine = Engine::new(Arc::new(policy), host);
+//!
+//! let (betty, first, second) = (Uid(1001), SessionId(1), SessionId(2));
+//! engine.set_identity(Identity {
+//!     uid: betty,
+//!     name: "betty".into(),
+//!     user_entries: vec!["betty".into()],
+//!     group_entries: vec![],
+//! });
+//! engine.open_session(first, betty, "pts/1");
+//! engine.open_session(second, betty, "pts/2");
+//!
+//! // A session has a permission only while a role that grants it is active.
+//! let (post, now) = ("action:ledger.post".parse()?, Timestamp::now());
+//! assert!(engine.check(first, &post).is_none());
+//! engine.activate(first, "bookkeeper", now, None)?;
+//! assert!(engine.check(first, &post).is_some());
+//!
+//! let refusal = engine.activate(second, "auditor", now, None).unwrap_err();
+//! assert_eq!(refusal.typed_rule(), Rule::Separation("own-books".into()));
+//!
+//! // The role stops granting at once, but blocks the other until its processes are gone.
+//! engine.begin_end(first, "bookkeeper");
+//! assert!(engine.check(first, &post).is_none());
+//! assert!(engine.activate(second, "auditor", now, None).is_err());
+//! engine.release(first, "bookkeeper");
+//! engine.activate(second, "auditor", now, None)?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod activation;
 mod authorization;
 mod conditions;
+mod deadline;
 mod decision;
-mod places;
-mod reach;
+mod lifecycle;
+mod permission_index;
 mod refusal;
+mod rule;
+mod slots;
 mod violations;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,14 +75,16 @@ use jiff::tz::TimeZone;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-pub use activation::{Activation, NeededApproval, Terms};
+pub use activation::Activation;
 pub use authorization::{Authorized, DefaultRole};
-pub use conditions::{Cause, Deadline};
+pub use deadline::{Cause, Deadline};
 pub use decision::{CommandGrant, Grant, Powers};
-pub use refusal::{Blocker, Cited, Refusal, Suspension};
+pub use lifecycle::{NeededApproval, Terms};
+pub use refusal::{Blocker, Refusal, Suspension};
+pub use rule::{Cited, Rule};
 
 use crate::policy::{Assignee, Policy};
-use reach::Reach;
+use permission_index::PermissionIndex;
 
 /// A user, as the kernel knows them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -52,7 +106,8 @@ impl fmt::Display for SessionId {
     }
 }
 
-/// Which entries of the policy the directory confirmed for a uid. Others are ignored.
+/// A user, with the names of the `[user]` and `[group]` entries that the directory confirmed to be
+/// about them. No other entry applies to this user.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
     pub uid: Uid,
@@ -92,8 +147,8 @@ pub struct Host {
 struct User {
     identity: Option<Identity>,
     sessions: BTreeSet<SessionId>,
-    /// The roles in whose `queues` the user stands, and until when.
-    claims: BTreeMap<String, Timestamp>,
+    /// The roles for which the user is in [`Engine::queues`], each with the end of its assignment.
+    queued_roles: BTreeMap<String, Timestamp>,
 }
 
 #[derive(Clone, Debug)]
@@ -111,8 +166,9 @@ pub struct Engine {
     host: Host,
     users: FxHashMap<Uid, User>,
     sessions: FxHashMap<SessionId, Session>,
-    /// Lets all activations of a role share one index, for as long as there is one.
-    reaches: FxHashMap<usize, Weak<Reach>>,
+    /// By role number, the index that all activations of that role share. It is freed with the last
+    /// of them.
+    indexes: FxHashMap<usize, Weak<PermissionIndex>>,
     /// For each role with `max_active`: who holds it, and through how many activations.
     holders: FxHashMap<String, BTreeMap<Uid, usize>>,
     /// For each role with `max_members`: the users given it only by groups, in order of arrival,
@@ -128,7 +184,7 @@ impl Engine {
             host,
             users: FxHashMap::default(),
             sessions: FxHashMap::default(),
-            reaches: FxHashMap::default(),
+            indexes: FxHashMap::default(),
             holders: FxHashMap::default(),
             queues: FxHashMap::default(),
             next_order: 1,
@@ -148,25 +204,26 @@ impl Engine {
         self.policy.settings().time_zone(&self.host.zone)
     }
 
-    /// Decides by `policy` from now on. Identities are kept, though it may have new entries for them.
+    /// Uses `policy` from now on. Identities are kept as they are, so the caller must look users up
+    /// again if the new policy may have other entries for them.
     pub fn set_policy(&mut self, policy: Arc<Policy>) {
         self.policy = policy;
-        self.reaches.clear();
+        self.indexes.clear();
         self.holders.clear();
         let mut sessions = std::mem::take(&mut self.sessions);
         for session in sessions.values_mut() {
             for activation in &mut session.activations {
                 if !activation.ending {
-                    activation.follow(self.reach(&activation.role));
+                    activation.update_index(self.index(&activation.role));
                 }
-                self.take_places(session.uid, activation);
+                self.take_slots(session.uid, activation);
             }
         }
         self.sessions = sessions;
-        self.update_all_claims();
+        self.update_all_queues();
     }
 
-    fn update_all_claims(&mut self) {
+    fn update_all_queues(&mut self) {
         let mut by_arrival: Vec<_> = self
             .users
             .iter()
@@ -175,14 +232,14 @@ impl Engine {
         by_arrival.sort_unstable();
         by_arrival
             .into_iter()
-            .for_each(|(_, uid)| self.update_claims(uid));
+            .for_each(|(_, uid)| self.update_queues(uid));
     }
 
     pub fn set_host(&mut self, host: Host) {
         let moves_dates = host.zone != self.host.zone;
         self.host = host;
         if moves_dates {
-            self.update_all_claims();
+            self.update_all_queues();
         }
     }
 
@@ -190,7 +247,7 @@ impl Engine {
     pub fn set_identity(&mut self, identity: Identity) {
         let uid = identity.uid;
         self.users.entry(uid).or_default().identity = Some(identity);
-        self.update_claims(uid);
+        self.update_queues(uid);
     }
 
     pub fn identity(&self, uid: Uid) -> Option<&Identity> {
@@ -227,13 +284,14 @@ impl Engine {
         }
     }
 
-    /// Forgets a session, freeing every place that it still has, and its user if it was their last.
+    /// Forgets a session and releases its activations. Forgets its user too, if this was their last
+    /// session.
     pub fn close_session(&mut self, id: SessionId) {
         let Some(session) = self.sessions.remove(&id) else {
             return;
         };
         for activation in &session.activations {
-            self.free_places(session.uid, activation);
+            self.free_slots(session.uid, activation);
         }
         if let Some(user) = self.users.get_mut(&session.uid) {
             user.sessions.remove(&id);
@@ -249,7 +307,7 @@ impl Engine {
             .filter(|user| user.sessions.is_empty())
         {
             user.identity = None;
-            self.update_claims(uid);
+            self.update_queues(uid);
             self.users.remove(&uid);
         }
     }
@@ -271,13 +329,13 @@ impl Engine {
         self.identity(uid).ok_or(Refusal::UnknownUser { uid })
     }
 
-    fn reach(&mut self, role: &str) -> Option<Arc<Reach>> {
+    fn index(&mut self, role: &str) -> Option<Arc<PermissionIndex>> {
         let number = self.policy.number(role)?;
-        let shared = self.reaches.entry(number).or_default();
-        let reach = shared
+        let shared = self.indexes.entry(number).or_default();
+        let index = shared
             .upgrade()
-            .unwrap_or_else(|| Arc::new(Reach::new(&self.policy, number)));
-        *shared = Arc::downgrade(&reach);
-        Some(reach)
+            .unwrap_or_else(|| Arc::new(PermissionIndex::new(&self.policy, number)));
+        *shared = Arc::downgrade(&index);
+        Some(index)
     }
 }

@@ -6,32 +6,10 @@ use std::time::Duration;
 
 use jiff::civil::DateTime;
 
-use super::{Deadline, SessionId, Uid};
+use super::{Cited, Deadline, Rule, SessionId, Uid};
 use crate::policy::{Location, format_duration, listed};
 use crate::spelling::shell_word;
 use crate::text::printable;
-
-/// A role or set, and where the rule of it that matters is written. Displays as `name, file:line`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cited {
-    pub name: String,
-    pub at: Location,
-}
-
-impl Cited {
-    pub(super) fn new(name: &str, at: &Location) -> Self {
-        Self {
-            name: name.to_owned(),
-            at: at.clone(),
-        }
-    }
-}
-
-impl fmt::Display for Cited {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}, {}", self.name, self.at.file_and_line())
-    }
-}
 
 /// Why an assigned role is not authorized. `by` is the role itself or a junior.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,12 +20,17 @@ pub enum Suspension {
 }
 
 impl Suspension {
-    /// A short token for the log.
+    /// [`Self::typed_rule`] as the token that the log shows.
     pub fn rule(&self) -> String {
+        self.typed_rule().to_string()
+    }
+
+    /// The rule behind it.
+    pub fn typed_rule(&self) -> Rule {
         match self {
-            Self::StaticClash { set, .. } => format!("separation:{}", set.name),
-            Self::Requires { by, .. } => format!("requires:{}", by.name),
-            Self::MaxMembers { by, .. } => format!("max_members:{}", by.name),
+            Self::StaticClash { set, .. } => Rule::Separation(set.name.clone()),
+            Self::Requires { by, .. } => Rule::Requires(by.name.clone()),
+            Self::MaxMembers { by, .. } => Rule::MaxMembers(by.name.clone()),
         }
     }
 }
@@ -68,7 +51,8 @@ impl fmt::Display for Suspension {
     }
 }
 
-/// An activation of the same user that takes a place in a dynamic set.
+/// An activation of the same user that counts toward a dynamic separation set, and so blocks a new
+/// one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Blocker {
     /// The role of the set, which is `active_role` or its junior.
@@ -99,7 +83,8 @@ impl Blocker {
     }
 }
 
-/// `role` is the one asked for, and `by` the one whose rule stands in the way: itself or a junior.
+/// Why the engine refuses. In each variant, `role` is the role that was asked for, and `by` is the
+/// role whose rule refuses it: the same role, or a junior.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Refusal {
     NoSession,
@@ -179,25 +164,30 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    /// A short token for the log, such as `separation:own-books`.
+    /// [`Self::typed_rule`] as the token that the log shows.
     pub fn rule(&self) -> String {
+        self.typed_rule().to_string()
+    }
+
+    /// The rule behind it.
+    pub fn typed_rule(&self) -> Rule {
         match self {
-            Self::NoSession => "no-session".to_owned(),
-            Self::UnknownUser { .. } => "unknown-user".to_owned(),
-            Self::UnknownRole { .. } => "unknown-role".to_owned(),
-            Self::RoleRemoved { .. } => "role-removed".to_owned(),
-            Self::NotAuthorized { .. } => "not-authorized".to_owned(),
-            Self::AssignmentEnded { assignment, .. } => format!("until:{}", assignment.name),
-            Self::Suspended { why, .. } => why.rule(),
-            Self::WrongHost { by, .. } => format!("hosts:{}", by.name),
-            Self::OutsideHours { by, .. } => format!("hours:{}", by.name),
-            Self::TooLong { by, .. } => format!("max_duration:{}", by.name),
-            Self::Expired { deadline, .. } => deadline.cause.rule(),
-            Self::StillEnding { .. } => "still-ending".to_owned(),
-            Self::Separation { set, .. } => format!("separation:{}", set.name),
-            Self::MaxActive { by, .. } => format!("max_active:{}", by.name),
-            Self::MaxActiveRoles { .. } => "max_active_roles".to_owned(),
-            Self::NoEntry { service, .. } => format!("service:{service}"),
+            Self::NoSession => Rule::NoSession,
+            Self::UnknownUser { .. } => Rule::UnknownUser,
+            Self::UnknownRole { .. } => Rule::UnknownRole,
+            Self::RoleRemoved { .. } => Rule::RoleRemoved,
+            Self::NotAuthorized { .. } => Rule::NotAuthorized,
+            Self::AssignmentEnded { assignment, .. } => Rule::Until(assignment.name.clone()),
+            Self::Suspended { why, .. } => why.typed_rule(),
+            Self::WrongHost { by, .. } => Rule::Hosts(by.name.clone()),
+            Self::OutsideHours { by, .. } => Rule::Hours(by.name.clone()),
+            Self::TooLong { by, .. } => Rule::MaxDuration(by.name.clone()),
+            Self::Expired { deadline, .. } => deadline.cause.typed_rule(),
+            Self::StillEnding { .. } => Rule::StillEnding,
+            Self::Separation { set, .. } => Rule::Separation(set.name.clone()),
+            Self::MaxActive { by, .. } => Rule::MaxActive(by.name.clone()),
+            Self::MaxActiveRoles { .. } => Rule::MaxActiveRoles,
+            Self::NoEntry { service, .. } => Rule::Service(service.clone()),
         }
     }
 
@@ -260,7 +250,7 @@ impl Refusal {
                 )
             }
             Self::Expired { role, deadline } => format!(
-                "the time for {role} is up ({}); start anew with `rbacctl assume-role {}`",
+                "the time for {role} is up ({}); activate it again with `rbacctl assume-role {}`",
                 deadline.cause,
                 shell_word(role)
             ),
@@ -306,7 +296,7 @@ impl Refusal {
                 at,
                 active,
             } => format!(
-                "{role} would be one role too many beside {} (max_active_roles {limit}, {}); make room with `rbacctl drop-role {}`",
+                "{role} cannot be active in addition to {} (max_active_roles {limit}, {}); make room with `rbacctl drop-role {}`",
                 listed(active),
                 at.file_and_line(),
                 shell_word(active.first().map_or("ROLE", String::as_str))

@@ -1,12 +1,13 @@
 //! Finds the activations that the present policy, identities and clock no longer allow.
 //!
-//! They are admitted again in their original order, each beside only those that were kept. So where
-//! a limit is broken the newest goes, and none goes for a place that another is about to free.
+//! Activations are checked again from the oldest to the newest, each against only the older ones
+//! that passed. So when a limit is exceeded the newest one ends, and none ends because of another
+//! that must end anyway.
 
 use jiff::Timestamp;
 use rustc_hash::FxHashMap;
 
-use super::places::Rival;
+use super::slots::Competitor;
 use super::{Engine, Refusal, SessionId, Uid};
 
 impl Engine {
@@ -30,7 +31,7 @@ impl Engine {
             .sessions_of(uid)
             .flat_map(|id| self.active(id))
             .flat_map(|active| active.held.iter());
-        // Only an exceeded `max_active` makes one user's fate depend on another's.
+        // Other users' activations matter only if a `max_active` is exceeded.
         if !held.any(overfull) {
             return self.readmit(self.sessions_of(uid), now);
         }
@@ -48,32 +49,32 @@ impl Engine {
             .flat_map(|id| self.active(id).map(move |active| (id, active)))
             .collect();
         activations.sort_by_key(|(session, active)| (active.order, *session));
-        let mut kept = FxHashMap::<Uid, Vec<Rival>>::default();
+        let mut kept = FxHashMap::<Uid, Vec<Competitor>>::default();
         let mut holders = FxHashMap::<&str, Vec<Uid>>::default();
         let mut violations = Vec::new();
         for (session, activation) in activations {
             let role = &activation.role;
             let admitted = self.identity_in(session).and_then(|identity| {
-                let tenure = activation
-                    .tenure(identity)
+                let context = activation
+                    .context(identity)
                     .ok_or_else(|| Refusal::RoleRemoved { role: role.clone() })?;
-                self.check_tenure(&tenure, now)?;
-                let rivals = kept.get(&identity.uid).map_or(&[][..], Vec::as_slice);
-                self.check_among_own(session, role, tenure.footprint, rivals)?;
+                self.check_conditions(&context, now)?;
+                let competitors = kept.get(&identity.uid).map_or(&[][..], Vec::as_slice);
+                self.check_own_sessions(session, role, context.closure, competitors)?;
                 let holders = |limited: &str| holders.get(limited).cloned().unwrap_or_default();
-                self.check_max_active(identity.uid, role, tenure.footprint, holders)?;
-                Ok((identity.uid, tenure.footprint))
+                self.check_max_active(identity.uid, role, context.closure, holders)?;
+                Ok((identity.uid, context.closure))
             });
             match admitted {
-                Ok((uid, footprint)) => {
-                    kept.entry(uid).or_default().push(Rival {
+                Ok((uid, closure)) => {
+                    kept.entry(uid).or_default().push(Competitor {
                         session,
                         activation,
-                        roles: &footprint.names,
+                        roles: &closure.names,
                     });
                     for limited in self
                         .policy
-                        .roles_at(&footprint.roles)
+                        .roles_at(&closure.roles)
                         .filter(|role| role.max_active.is_some())
                     {
                         let holders = holders.entry(&limited.name).or_default();

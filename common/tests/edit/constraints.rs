@@ -93,7 +93,7 @@ fn a_slip_is_refused_with_the_way_out() {
         (deassign("x", "a"), "no user `x`"),
         (
             change(r#"{"change":"add_role","role":"a","admin":true}"#),
-            "already defined otherwise at 0.toml:2",
+            "already defined differently at 0.toml:2",
         ),
         (
             change(r#"{"change":"delete_role","role":"c"}"#),

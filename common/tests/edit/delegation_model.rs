@@ -250,7 +250,7 @@ fn attempt(
     files: &Sources,
     step: Step,
     rng: &mut Rng,
-) -> Result<Option<Sources>, Rejection> {
+) -> Result<Option<Sources>, EditError> {
     let r = |role| format!("r{role}");
     let other_case = rng.bool();
     let u = |user| {
@@ -293,7 +293,7 @@ fn attempt(
         identity,
         now: now(),
     };
-    delegate.permit(&change, subject.as_ref().map(|subject| subject.uid))?;
+    delegate.authorize(&change, subject.as_ref().map(|subject| subject.uid))?;
     Ok(apply(files, &change, subject.as_ref())?
         .edited
         .map(|(files, _)| files))
@@ -338,7 +338,7 @@ fn delegation_agrees_with_the_model() {
                     files = edited.unwrap_or(files);
                     "made".to_owned()
                 }
-                Err(Rejection::Refused { rule, .. }) => rule,
+                Err(EditError::Refused { rule, .. }) => rule.to_string(),
                 Err(_) => "invalid".to_owned(),
             };
             let before = model.clone();

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use rbac_common::edit::{Change, Holder, Outcome, Rejection, Situation};
+use rbac_common::edit::{Change, EditError, Holder, Outcome, Situation};
 use rbac_common::engine::{Host, Identity, Uid};
 use rbac_common::policy::{Policy, SourceFile, Sources};
 
@@ -60,8 +60,8 @@ fn apply(
     sources: &Sources,
     change: &Change,
     known: Option<&Identity>,
-) -> Result<Outcome, Rejection> {
-    change.apply(Situation {
+) -> Result<Outcome, EditError> {
+    change.apply_to(Situation {
         sources,
         policy: &compile(sources),
         host: &host(),

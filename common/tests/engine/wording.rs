@@ -100,7 +100,7 @@ fn a_refusal_names_the_rule_its_place_and_the_way_out() {
     );
     assert_eq!(
         engine.violations(at("2027-01-04T14:00Z"))[0].2.to_string(),
-        "the time for bookkeeper is up (max_duration 2h of bookkeeper, p.toml:6); start anew with `rbacctl assume-role bookkeeper`"
+        "the time for bookkeeper is up (max_duration 2h of bookkeeper, p.toml:6); activate it again with `rbacctl assume-role bookkeeper`"
     );
     let entry = |service| {
         engine
@@ -150,6 +150,6 @@ fn limits_say_who_or_what_is_in_the_way() {
     );
     assert_eq!(
         assume(&mut engine, FIRST, "c").unwrap_err().to_string(),
-        "c would be one role too many beside a b (max_active_roles 1, p.toml:1); make room with `rbacctl drop-role 'a b'`"
+        "c cannot be active in addition to a b (max_active_roles 1, p.toml:1); make room with `rbacctl drop-role 'a b'`"
     );
 }

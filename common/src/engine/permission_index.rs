@@ -1,4 +1,4 @@
-//! All that one active role amounts to, worked out when it is activated.
+//! The permissions of one role and its juniors, indexed when the role is activated.
 //!
 //! A decision is then a few hash look-ups, whatever the size of the policy. Doing this for every
 //! role at load would take quadratic memory on a deep hierarchy.
@@ -17,14 +17,14 @@ pub(super) type RoleNames = FxHashSet<String>;
 
 /// The roles that a role makes effective, and the dynamic sets that list any of them.
 #[derive(Debug)]
-pub(super) struct Footprint {
+pub(super) struct RoleClosure {
     /// The role itself, then its juniors, nearest first.
     pub roles: Vec<usize>,
     pub names: Arc<RoleNames>,
     pub sets: Arc<[Separation]>,
 }
 
-impl Footprint {
+impl RoleClosure {
     pub fn new(policy: &Policy, role: usize) -> Self {
         let roles = policy.contains.closure([role]);
         let names = policy
@@ -44,19 +44,19 @@ impl Footprint {
 
 /// Where a permission is written: a role's number, and a position in one of its lists.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Written {
+pub(super) struct RulePosition {
     pub role: usize,
     pub item: usize,
 }
 
-pub(super) type Index = FxHashMap<Box<str>, Written>;
+pub(super) type NameIndex = FxHashMap<Box<str>, RulePosition>;
 
 /// The rules for one path.
 #[derive(Debug, Default)]
 pub(super) struct Program {
-    /// Those without wildcards, by the digest of their arguments.
-    exact: FxHashMap<u64, Vec<Written>>,
-    patterned: Vec<Written>,
+    /// The rules without wildcards, by the hash of their arguments.
+    exact: FxHashMap<u64, Vec<RulePosition>>,
+    patterned: Vec<RulePosition>,
 }
 
 fn digest<A: AsRef<OsStr>>(arguments: &[A]) -> u64 {
@@ -69,7 +69,10 @@ fn digest<A: AsRef<OsStr>>(arguments: &[A]) -> u64 {
 
 impl Program {
     /// The rules that might match `arguments`.
-    pub fn candidates<A: AsRef<OsStr>>(&self, arguments: &[A]) -> impl Iterator<Item = Written> {
+    pub fn candidates<A: AsRef<OsStr>>(
+        &self,
+        arguments: &[A],
+    ) -> impl Iterator<Item = RulePosition> {
         self.exact
             .get(&digest(arguments))
             .into_iter()
@@ -79,31 +82,29 @@ impl Program {
     }
 }
 
-/// A footprint with its permissions indexed. Of two roles with one permission, the nearer is cited.
+/// The permissions of a role and its juniors, by name. If two of the roles list the same
+/// permission, the one nearer to the active role is recorded.
 #[derive(Debug)]
-pub(super) struct Reach {
-    pub footprint: Footprint,
-    pub groups: Index,
-    pub services: Index,
-    actions: Index,
-    /// `ledger.*` under `ledger.`, and `*` under the empty name.
-    subtrees: Index,
+pub(super) struct PermissionIndex {
+    pub closure: RoleClosure,
+    pub groups: NameIndex,
+    pub services: NameIndex,
+    actions: NameIndex,
+    /// Actions with a wildcard, keyed by what precedes the `*`: `ledger.` for `ledger.*`, and the
+    /// empty string for `*`.
+    subtrees: NameIndex,
     pub programs: FxHashMap<Box<str>, Program>,
     pub paths_by_file_name: FxHashMap<Box<str>, Vec<Box<str>>>,
 }
 
-impl Reach {
+impl PermissionIndex {
     pub fn new(policy: &Policy, role: usize) -> Self {
-        let footprint = Footprint::new(policy, role);
-        let [mut groups, mut services, mut actions, mut subtrees] = <[Index; 4]>::default();
+        let closure = RoleClosure::new(policy, role);
+        let [mut groups, mut services, mut actions, mut subtrees] = <[NameIndex; 4]>::default();
         let mut programs = FxHashMap::<Box<str>, Program>::default();
-        for (&number, role) in footprint
-            .roles
-            .iter()
-            .zip(policy.roles_at(&footprint.roles))
-        {
-            let written = |item| Written { role: number, item };
-            let add = |index: &mut Index, names: &[Name], key: fn(&str) -> Option<&str>| {
+        for (&number, role) in closure.roles.iter().zip(policy.roles_at(&closure.roles)) {
+            let written = |item| RulePosition { role: number, item };
+            let add = |index: &mut NameIndex, names: &[Name], key: fn(&str) -> Option<&str>| {
                 for (item, name) in names.iter().enumerate() {
                     if let Some(key) = key(&name.value) {
                         index.entry(key.into()).or_insert(written(item));
@@ -141,7 +142,7 @@ impl Reach {
             }
         }
         Self {
-            footprint,
+            closure,
             groups,
             services,
             actions,
@@ -152,7 +153,7 @@ impl Reach {
     }
 
     /// The action itself, or else the narrowest subtree that covers it.
-    pub fn action(&self, name: &str) -> Option<Written> {
+    pub fn action(&self, name: &str) -> Option<RulePosition> {
         if let Some(written) = self.actions.get(name) {
             return Some(*written);
         }
@@ -165,7 +166,8 @@ impl Reach {
             .rev()
             .filter(|(_, byte)| *byte == b'.')
             .map(|(at, _)| at + 1);
-        // No longer stem can be in a policy, and hashing each one would take quadratic time.
+        // Skip prefixes longer than any name in a policy. Hashing them all would take time
+        // quadratic in the length of `name`, which the caller chooses.
         let possible = |length: &usize| *length < name.len().min(crate::spelling::MAX_NAME_BYTES);
         after_dots
             .chain([0])

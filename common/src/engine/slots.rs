@@ -1,42 +1,44 @@
-//! The limits that activations compete for: dynamic separation, `max_active_roles`, `max_active`.
+//! The limits that activations compete for: dynamic separation (rule 6 in docs/model.md),
+//! `max_active_roles` and `max_active`. An activation takes a *slot* in each until it is released.
 //!
 //! The first two concern one user's sessions, and the third has a running count, so other users'
 //! sessions are never visited.
 
 use std::collections::BTreeSet;
 
-use super::reach::{Footprint, RoleNames};
+use super::permission_index::{RoleClosure, RoleNames};
 use super::{Activation, Blocker, Cited, Engine, Refusal, SessionId, Uid};
 use crate::policy::{Scope, Separation, SeparationKind, listed};
 
-/// An activation of the same user, and the roles that it counts as.
-pub(super) struct Rival<'a> {
+/// Another activation of the same user, and the roles that it counts as holding.
+pub(super) struct Competitor<'a> {
     pub session: SessionId,
     pub activation: &'a Activation,
     pub roles: &'a RoleNames,
 }
 
 impl Engine {
-    /// Whether there is room for a new activation, beside all that may still hold credentials.
-    pub(super) fn check_room(
+    /// Checks that a new activation fits within every limit. Activations that are ending still
+    /// count.
+    pub(super) fn check_slots(
         &self,
         uid: Uid,
         session: SessionId,
         role: &str,
-        footprint: &Footprint,
+        closure: &RoleClosure,
     ) -> Result<(), Refusal> {
-        let rivals: Vec<_> = (self.sessions_of(uid))
+        let competitors: Vec<_> = (self.sessions_of(uid))
             .flat_map(|session| {
-                let rival = move |activation| Rival {
+                let competitor = move |activation| Competitor {
                     session,
                     activation,
                     roles: &activation.held,
                 };
-                self.activations(session).iter().map(rival)
+                self.activations(session).iter().map(competitor)
             })
             .collect();
-        self.check_among_own(session, role, footprint, &rivals)?;
-        self.check_max_active(uid, role, footprint, |limited| {
+        self.check_own_sessions(session, role, closure, &competitors)?;
+        self.check_max_active(uid, role, closure, |limited| {
             self.holders
                 .get(limited)
                 .into_iter()
@@ -45,36 +47,46 @@ impl Engine {
         })
     }
 
-    pub(super) fn check_among_own(
+    /// Checks dynamic separation and `max_active_roles` against the user's other activations.
+    pub(super) fn check_own_sessions(
         &self,
         session: SessionId,
         role: &str,
-        footprint: &Footprint,
-        rivals: &[Rival],
+        closure: &RoleClosure,
+        competitors: &[Competitor],
     ) -> Result<(), Refusal> {
-        // A reload that removes a role removes its sets too, while its processes are yet to end.
-        let ending = rivals.iter().filter(|rival| rival.activation.ending);
-        for set in footprint.sets.iter() {
-            self.check_set(session, role, footprint, set, rivals)?;
+        // A reload can remove a role and its separation sets while the role's processes still run.
+        // So an ending activation is also checked against the sets that it started under.
+        let ending = competitors
+            .iter()
+            .filter(|competitor| competitor.activation.ending);
+        for set in closure.sets.iter() {
+            self.check_set(session, role, closure, set, competitors)?;
         }
-        for (rival, set) in ending.flat_map(|rival| {
-            rival
+        for (competitor, set) in ending.flat_map(|competitor| {
+            competitor
                 .activation
-                .first_sets
+                .sets_at_start
                 .iter()
-                .map(move |set| (rival, set))
+                .map(move |set| (competitor, set))
         }) {
-            if counts_in(set, rival, session) {
-                self.check_set(session, role, footprint, set, rivals)?;
+            if counts_in(set, competitor, session) {
+                self.check_set(session, role, closure, set, competitors)?;
             }
         }
-        let here = || rivals.iter().filter(|rival| rival.session == session);
+        let here = || {
+            competitors
+                .iter()
+                .filter(|competitor| competitor.session == session)
+        };
         match &self.policy.settings().max_active_roles {
             Some(limit) if here().count() >= limit.value as usize => Err(Refusal::MaxActiveRoles {
                 role: role.to_owned(),
                 limit: limit.value,
                 at: limit.at.clone(),
-                active: here().map(|rival| rival.activation.role.clone()).collect(),
+                active: here()
+                    .map(|competitor| competitor.activation.role.clone())
+                    .collect(),
             }),
             _ => Ok(()),
         }
@@ -84,36 +96,38 @@ impl Engine {
         &self,
         session: SessionId,
         role: &str,
-        footprint: &Footprint,
+        closure: &RoleClosure,
         set: &Separation,
-        rivals: &[Rival],
+        competitors: &[Competitor],
     ) -> Result<(), Refusal> {
         let (own, others): (Vec<_>, Vec<_>) = set
             .roles
             .iter()
             .map(|member| &member.value)
-            .partition(|member| footprint.names.contains(*member));
-        let in_the_way =
-            (rivals.iter().filter(|rival| counts_in(set, rival, session))).flat_map(|rival| {
-                others
-                    .iter()
-                    .filter(|member| rival.roles.contains(**member))
-                    .map(move |member| (rival, *member))
-            });
+            .partition(|member| closure.names.contains(*member));
+        let in_the_way = (competitors
+            .iter()
+            .filter(|competitor| counts_in(set, competitor, session)))
+        .flat_map(|competitor| {
+            others
+                .iter()
+                .filter(|member| competitor.roles.contains(**member))
+                .map(move |member| (competitor, *member))
+        });
         let taken: BTreeSet<_> = in_the_way.clone().map(|(_, member)| member).collect();
         if own.is_empty() || own.len() + taken.len() <= set.at_most as usize {
             return Ok(());
         }
-        let blockers = in_the_way.map(|(rival, member)| Blocker {
+        let blockers = in_the_way.map(|(competitor, member)| Blocker {
             member: member.clone(),
-            active_role: rival.activation.role.clone(),
-            session: rival.session,
+            active_role: competitor.activation.role.clone(),
+            session: competitor.session,
             label: self
                 .sessions
-                .get(&rival.session)
+                .get(&competitor.session)
                 .map(|session| session.label.clone())
                 .unwrap_or_default(),
-            ending: rival.activation.ending,
+            ending: competitor.activation.ending,
         });
         Err(Refusal::Separation {
             role: role.to_owned(),
@@ -128,15 +142,16 @@ impl Engine {
         })
     }
 
-    /// `holders` gives the users who hold a role that has the limit.
+    /// Checks the `max_active` of the role and its juniors. `holders` returns the users who hold a
+    /// given role.
     pub(super) fn check_max_active(
         &self,
         uid: Uid,
         role: &str,
-        footprint: &Footprint,
+        closure: &RoleClosure,
         holders: impl Fn(&str) -> Vec<Uid>,
     ) -> Result<(), Refusal> {
-        for bound in self.policy.roles_at(&footprint.roles) {
+        for bound in self.policy.roles_at(&closure.roles) {
             let Some(limit) = &bound.max_active else {
                 continue;
             };
@@ -157,7 +172,7 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) fn take_places(&mut self, uid: Uid, activation: &Activation) {
+    pub(super) fn take_slots(&mut self, uid: Uid, activation: &Activation) {
         for role in activation.held.iter() {
             if self
                 .policy
@@ -174,7 +189,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn free_places(&mut self, uid: Uid, activation: &Activation) {
+    pub(super) fn free_slots(&mut self, uid: Uid, activation: &Activation) {
         for role in activation.held.iter() {
             let Some(holders) = self.holders.get_mut(role) else {
                 continue;
@@ -187,6 +202,6 @@ impl Engine {
 }
 
 /// Whether `rival` is within the scope of `set`, seen from `session`.
-fn counts_in(set: &Separation, rival: &Rival, session: SessionId) -> bool {
-    set.kind != SeparationKind::Dynamic(Scope::Session) || rival.session == session
+fn counts_in(set: &Separation, competitor: &Competitor, session: SessionId) -> bool {
+    set.kind != SeparationKind::Dynamic(Scope::Session) || competitor.session == session
 }
