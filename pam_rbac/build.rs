@@ -1,5 +1,6 @@
 fn main() {
-    // `pam_end` unloads modules. Staying mapped keeps thread-local destructors callable, and
-    // the standard library's one-time allocations one-time.
+    // pam_end(3) calls dlclose(3) on each module, and `-z nodelete` keeps this one mapped.
+    // Otherwise a thread-local destructor could point to unmapped code, and each load would leak
+    // what the standard library allocates once.
     println!("cargo:rustc-link-arg-cdylib=-Wl,-z,nodelete");
 }

@@ -1,5 +1,6 @@
-//! Links the unwinder statically, here and in rbacd. Both start once for each role command, and
-//! loading libgcc_s for it would add an eighth to a start.
+//! Links the stack unwinder statically, for rbacctl and for rbacd, which shares this script. Both
+//! programs start once for each `rbacctl run`, and loading libgcc_s.so would make each start about
+//! an eighth slower.
 
 fn main() {
     println!("cargo:rerun-if-changed=../rbacctl/build.rs");

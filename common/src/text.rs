@@ -1,16 +1,17 @@
-//! Keeps other people's text from acting as control sequences, lines or fields.
+//! Escapes untrusted text for terminals, logs, JSON and CSV, so that it cannot act as a control
+//! sequence, start a new line or forge a field.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
 /// Whether a terminal or a log reader would act on `c` instead of showing it.
-fn is_active(c: char) -> bool {
+fn needs_escape(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 fn push_visible(out: &mut String, c: char) {
-    if is_active(c) {
+    if needs_escape(c) {
         // Writing to a String cannot fail.
         let _ = write!(out, "{}", c.escape_default());
     } else {
@@ -20,7 +21,7 @@ fn push_visible(out: &mut String, c: char) {
 
 /// `text` on one line, with control and direction characters spelled out.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_active) {
+    if !text.contains(needs_escape) {
         return Cow::Borrowed(text);
     }
     let mut out = String::with_capacity(text.len() + 8);
@@ -28,7 +29,8 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     Cow::Owned(out)
 }
 
-/// Like [`printable`], for a message whose line breaks are ours.
+/// Like [`printable`], but keeps line breaks. Use it only if any untrusted part is known to have
+/// none.
 pub fn printable_lines(text: &str) -> String {
     text.split('\n')
         .map(printable)
@@ -38,8 +40,9 @@ pub fn printable_lines(text: &str) -> String {
 
 /// The same JSON, with the characters that JSON allows and a terminal would act on escaped too.
 pub fn printable_json(json: &str) -> Cow<'_, str> {
-    // Those below a space are the layout's, since a string cannot hold them raw.
-    let is_unescaped = |c: char| c > ' ' && is_active(c);
+    // JSON escapes characters below U+0020 inside strings, so any that remain are whitespace
+    // between values.
+    let is_unescaped = |c: char| c > ' ' && needs_escape(c);
     if !json.contains(is_unescaped) {
         return Cow::Borrowed(json);
     }

@@ -1,4 +1,5 @@
-//! The account hook: the one place where the module refuses. It fails closed, root excepted.
+//! The account hook, which is the only one that can refuse a login. If rbacd gives no answer, it
+//! refuses everyone but root.
 
 use nix::unistd::{Uid, User, getuid};
 use pam::constants::PamResultCode;
@@ -11,7 +12,8 @@ pub fn admit(transaction: &mut Transaction<'_>, options: &Options) -> PamResultC
     let Err(error) = decide(transaction, options) else {
         return PamResultCode::PAM_SUCCESS;
     };
-    // Said even when the program asks for silence, as sudo always does: nothing else says why.
+    // Show this despite PAM_SILENT, which sudo always passes. Otherwise the user would not learn
+    // the reason.
     transaction.tell(&format!("access refused: {error}"));
     if error.kind == Kind::Fault {
         // The daemon logs the refusals that it makes itself.
@@ -23,8 +25,9 @@ pub fn admit(transaction: &mut Transaction<'_>, options: &Options) -> PamResultC
 }
 
 fn decide(transaction: &Transaction<'_>, options: &Options) -> Result<(), Error> {
-    // With `require_role=` it is the caller who must be root, never the target of `su root`.
-    // A mistaken option may have been a `require_role=`.
+    // With `require_role=`, the user to check is the caller. Checking the target would let everyone
+    // pass `su root`. An option that was not understood may be a misspelt `require_role=`, so it is
+    // treated the same way.
     let judges_caller = !options.required_roles.is_empty() || options.mistake.is_some();
     let name = if judges_caller {
         caller(transaction)
@@ -42,8 +45,8 @@ fn decide(transaction: &Transaction<'_>, options: &Options) -> Result<(), Error>
     Client::new(options.patience).call("Admit", &arguments)
 }
 
-/// The kernel knows who runs a setuid program, unless the program has become root through and
-/// through; then it has to say.
+/// The user who runs the program. In a setuid program that is the real uid. If the real uid is root
+/// too, only the program knows its caller, and passes it as PAM_RUSER.
 fn caller(transaction: &Transaction<'_>) -> Option<String> {
     match getuid() {
         uid if uid.is_root() => transaction.requesting_user(),

@@ -1,7 +1,8 @@
 //! The `ask` option: the user picks this login's roles in place of their default ones.
 //!
-//! The choice travels in PAM's environment, since sshd prompts in a fork and brings back nothing
-//! else. It is only a wish: the daemon judges each role as it would any activation.
+//! The choice is kept in PAM's environment (pam_putenv(3)). sshd prompts in a forked child, and
+//! copies that environment back to the parent but not a module's data. The choice is only a
+//! request: the daemon checks each role like any other activation.
 
 use rbac_common::bus::{Client, Error, Kind};
 
@@ -11,10 +12,12 @@ use crate::system::Transaction;
 /// Role names, one to a line. Empty means the default roles; `NONE` means none.
 const VARIABLE: &str = "RBAC_CHOSEN_ROLES";
 const NONE: &str = "-";
-/// Why the daemon gave no roles to offer, so that the login does not wait for it a second time.
+/// Holds the error if the daemon did not answer when asked for the roles, so that the login does
+/// not wait for it a second time.
 const FAULT: &str = "RBAC_FAULT";
 
-/// Prompts, at most once for a login. Where the program cannot prompt, the defaults stand.
+/// Prompts for roles, at most once for a login. If the program cannot prompt, the default roles
+/// apply.
 pub fn ask(transaction: &mut Transaction<'_>, options: &Options) {
     // Without a terminal, su would take the answer from the input meant for its command.
     let can_prompt = !transaction.silent && !transaction.terminal().is_empty();
@@ -55,11 +58,11 @@ fn prompt(
         defaults.join(", ")
     };
     let question = format!("Roles ({}; - for none) [{defaults}]: ", numbered.join(", "));
-    Some(understand(&transaction.prompt(&question)?, &offered))
+    Some(parse_answer(&transaction.prompt(&question)?, &offered))
 }
 
 /// Reads names and numbers, separated by commas or spaces. A name wins over a number.
-fn understand(answer: &str, offered: &[String]) -> Vec<String> {
+fn parse_answer(answer: &str, offered: &[String]) -> Vec<String> {
     let is_offered = |word: &str| offered.iter().any(|role| role == word);
     let numbered = |word: &str| offered.get(word.parse::<usize>().ok()?.checked_sub(1)?);
     let mut roles = Vec::new();
@@ -80,7 +83,8 @@ fn understand(answer: &str, offered: &[String]) -> Vec<String> {
     roles
 }
 
-/// The roles that the user chose, if they did. The login's environment does not get them.
+/// The roles that the user chose, if they were asked and named any. Removes the variables, so that
+/// they do not reach the login's environment.
 pub fn take(transaction: &mut Transaction<'_>) -> Result<Option<Vec<String>>, Error> {
     let [chosen, fault] = [VARIABLE, FAULT].map(|name| {
         let value = transaction.variable(name)?;
@@ -101,7 +105,7 @@ mod tests {
     #[test]
     fn names_and_numbers_are_both_understood() {
         let offered = ["auditor".to_owned(), "night shift".to_owned()];
-        let read = |answer| understand(answer, &offered);
+        let read = |answer| parse_answer(answer, &offered);
         assert_eq!(read(" 2  auditor"), ["night shift", "auditor"]);
         assert_eq!(read("night shift,1"), ["night shift", "auditor"]);
         assert_eq!(read("-"), ["-"]);
@@ -110,6 +114,6 @@ mod tests {
 
     #[test]
     fn a_word_that_is_no_role_is_not_passed_on() {
-        assert_eq!(understand("hunter2 0 9", &["a".to_owned()]), ["?"; 3]);
+        assert_eq!(parse_answer("hunter2 0 9", &["a".to_owned()]), ["?"; 3]);
     }
 }

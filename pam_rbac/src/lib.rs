@@ -1,11 +1,13 @@
-//! The PAM module: it asks rbacd and obeys.
+//! The PAM module. It makes no decision itself: it asks rbacd, and applies the answer.
 //!
-//! It runs inside other people's programs, so it starts no thread, handles no signal, writes to
-//! no standard stream, keeps no descriptor and reads no environment of the process.
+//! It is loaded into programs such as sshd and sudo. So it starts no thread, installs no signal
+//! handler, writes nothing to stdout or stderr, keeps no file descriptor open and ignores the
+//! process's environment.
 
 mod account;
 mod choice;
 mod login;
+mod login_data;
 mod options;
 mod system;
 
@@ -19,7 +21,8 @@ use pam::module::{PamHandle, PamHooks};
 use options::Options;
 use system::Transaction;
 
-/// The service that rbacd re-authenticates with. It includes the common stacks, but is no login.
+/// The PAM service through which rbacd checks a password again. It includes the common PAM stacks
+/// and so this module, which must do nothing there because it is not a login.
 const OWN_SERVICE: &str = "rbacd";
 
 struct Rbac;
@@ -32,7 +35,7 @@ mod entry_points {
 }
 
 impl PamHooks for Rbac {
-    /// Never authenticates anyone. It is only a chance to prompt.
+    /// Authenticates nobody. The hook exists so that the `ask` option can prompt for roles.
     fn sm_authenticate(handle: &mut PamHandle, args: Vec<&CStr>, flags: PamFlag) -> PamResultCode {
         login_hook(handle, &args, flags, choice::ask);
         PamResultCode::PAM_IGNORE
@@ -66,7 +69,8 @@ fn login_hook(
     flags: PamFlag,
     body: fn(&mut Transaction<'_>, &Options),
 ) -> PamResultCode {
-    // Screen lockers and systemd's `(sd-pam)` call us as the user, who opens and closes nothing.
+    // Screen lockers and systemd's `(sd-pam)` process run these hooks as the user. Only root may
+    // open or close a session, so there is nothing to do for them.
     if nix::unistd::geteuid().is_root() {
         hook(handle, args, flags, |transaction, options| {
             body(transaction, options);
@@ -83,7 +87,8 @@ fn hook(
     flags: PamFlag,
     body: impl FnOnce(&mut Transaction<'_>, &Options) -> PamResultCode,
 ) -> Option<PamResultCode> {
-    // The panic hook is this library's own, and the default one writes to stderr.
+    // The default panic hook writes to stderr, which belongs to the login program. Replacing it
+    // affects only this library, which has its own copy of Rust's standard library.
     static QUIET: Once = Once::new();
     QUIET.call_once(|| std::panic::set_hook(Box::new(|_| {})));
 

@@ -3,15 +3,17 @@
 use std::ffi::CStr;
 use std::time::Duration;
 
-/// A login may sit through this twice: in its own hooks, and in those of `systemd --user`.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for the daemon. A login may wait twice: in its own PAM stack, and in that of
+/// `systemd --user`.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Options {
     pub ask: bool,
     pub required_roles: Vec<String>,
     pub patience: Duration,
-    /// The first word that made no sense. It may have been meant to restrict someone.
+    /// The error for the first option that was not understood. That option may have been meant to
+    /// restrict logins, so the account hook then refuses.
     pub mistake: Option<String>,
 }
 
@@ -20,7 +22,7 @@ impl Options {
         let mut options = Self {
             ask: false,
             required_roles: Vec::new(),
-            patience: PATIENCE,
+            patience: DEFAULT_TIMEOUT,
             mistake: None,
         };
         for arg in args {

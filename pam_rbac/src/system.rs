@@ -1,7 +1,8 @@
-//! The PAM handle, made safe. All of the module's own unsafe code is here.
+//! A safe wrapper around the PAM handle. All of the module's own unsafe code is here.
 
 #![allow(unsafe_code)]
 
+use std::any::Any;
 use std::ffi::{CStr, CString, c_char, c_int};
 
 use pam::constants::{PAM_ERROR_MSG, PAM_PROMPT_ECHO_ON};
@@ -10,10 +11,8 @@ use pam::items::{RHost, RUser, Service, Tty, User};
 use pam::module::PamHandle;
 use rbac_common::text::printable;
 
-use crate::login::Login;
-
-/// Only [`Transaction::remember`] stores under this key.
-const LOGIN_KEY: &str = "pam_rbac.login";
+/// The key for pam_set_data(3). Only [`Transaction::set_data`] stores under it.
+const DATA_KEY: &str = "pam_rbac.login";
 
 #[link(name = "pam")]
 unsafe extern "C" {
@@ -22,10 +21,10 @@ unsafe extern "C" {
     fn pam_putenv(handle: *mut PamHandle, assignment: *const c_char) -> c_int;
 }
 
-/// One program's conversation with PAM about one user.
+/// A PAM transaction, from pam_start(3) to pam_end(3), as one hook sees it.
 pub struct Transaction<'a> {
     handle: &'a mut PamHandle,
-    /// The program asked that the user be left alone.
+    /// The program passed PAM_SILENT: it wants no messages shown to the user.
     pub silent: bool,
 }
 
@@ -34,7 +33,8 @@ fn lossy(item: Option<&CStr>) -> String {
         .unwrap_or_default()
 }
 
-/// A name is never guessed at: a lossy one could be somebody else's.
+/// The item as text, or `None` if it is empty or not UTF-8. Replacing invalid bytes could turn one
+/// user's name into another's.
 fn exact(item: Option<&CStr>) -> Option<String> {
     let name = item?.to_str().ok()?;
     (!name.is_empty()).then(|| name.to_owned())
@@ -53,7 +53,7 @@ impl<'a> Transaction<'a> {
         exact(self.item::<User>().map(|item| item.0))
     }
 
-    /// Who asks, by the program's account: the caller of su or sudo, and else the user.
+    /// PAM_RUSER, which su and sudo set to their caller. If it is not set, PAM_USER.
     pub fn requesting_user(&self) -> Option<String> {
         match self.item::<RUser>().filter(|item| !item.0.is_empty()) {
             Some(item) => exact(Some(item.0)),
@@ -76,7 +76,7 @@ impl<'a> Transaction<'a> {
     /// Shows `text` as an error message: programs print those to stderr, if at all.
     pub fn tell(&self, text: &str) {
         if let Some(conversation) = self.item::<Conv>() {
-            // Many programs have nobody to tell.
+            // Programs such as cron have no user to show it to, so a failure is ignored.
             let _ = conversation.send(PAM_ERROR_MSG, &format!("rbac: {}", printable(text)));
         }
     }
@@ -102,7 +102,8 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// A variable of PAM's environment, which unlike module data survives sshd's prompting fork.
+    /// A variable of PAM's environment. Unlike module data, it is copied back from the child in
+    /// which sshd prompts.
     pub fn variable(&mut self, name: &str) -> Option<String> {
         let name = CString::new(name).ok()?;
         // SAFETY: the handle is live and the name is a C string.
@@ -120,15 +121,15 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// What an earlier hook left for this one.
-    pub fn recall(&self) -> Option<Login> {
-        // SAFETY: the data under this key is always an `Option<Login>`; it is cloned at once.
-        let login = unsafe { self.handle.get_data::<Option<Login>>(LOGIN_KEY) };
-        login.ok()?.clone()
+    /// What an earlier hook of this transaction stored with [`Self::set_data`], if it is a `T`.
+    pub fn data<T: Any + Clone>(&self) -> Option<T> {
+        // SAFETY: the data under this key is always a `Box<dyn Any>`; it is cloned at once.
+        let data = unsafe { self.handle.get_data::<Box<dyn Any>>(DATA_KEY) };
+        data.ok()?.downcast_ref().cloned()
     }
 
-    pub fn remember(&mut self, login: Option<Login>) {
-        if self.handle.set_data(LOGIN_KEY, Box::new(login)).is_err() {
+    pub fn set_data(&mut self, data: Box<dyn Any>) {
+        if self.handle.set_data(DATA_KEY, Box::new(data)).is_err() {
             self.log("out of memory");
         }
     }

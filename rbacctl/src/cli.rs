@@ -69,7 +69,7 @@ pub enum Command {
     Sessions,
     /// End a user's activations, and the processes that hold them
     Revoke(ending::RevokeArgs),
-    /// Check the daemon, the bus, PAM, file modes and the kernel, and say how to mend them
+    /// Check the daemon, the bus, PAM, file modes and the kernel, and say how to fix them
     Doctor,
     /// Check, change and load the policy
     #[command(subcommand)]
@@ -85,7 +85,7 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum PolicyCommand {
-    /// Report a policy's errors, and what is probably not meant
+    /// Report a policy's errors, and its likely mistakes
     Lint(lint::Args),
     /// Draw the hierarchy and the separation sets
     Graph(graph::Args),
@@ -98,13 +98,14 @@ pub enum PolicyCommand {
 }
 
 impl Cli {
-    /// This process's arguments. On a usage error, or a call for help, it exits.
+    /// Parses this process's arguments. Exits on a usage error, or after printing help.
     pub fn read() -> Self {
         let words: Vec<OsString> = std::env::args_os().skip(1).collect();
         Self::plain(&words).unwrap_or_else(Self::parse)
     }
 
-    /// `run` and `check` with no option. Setting clap up takes longer than their call does.
+    /// Parses `run` and `check` without clap when they have no option, because building clap's
+    /// parser takes longer than their call to the daemon.
     fn plain(words: &[OsString]) -> Option<Self> {
         let (name, operands) = words.split_first()?;
         let is_option = |word: &OsString| word.as_bytes().starts_with(b"-");
@@ -127,7 +128,8 @@ impl Cli {
 }
 
 impl Command {
-    /// Whether the exit code is another program's, so that ours must keep out of its way.
+    /// Whether it runs another program and returns that program's exit code. Our own failures then
+    /// use 125 to 127, as env(1) does.
     pub fn runs_command(&self) -> bool {
         match self {
             Self::Run(_) => true,

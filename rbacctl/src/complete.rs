@@ -1,9 +1,11 @@
-//! Answers the scripts in completions/ from the argument parser itself, so that they know every
-//! command and flag without listing any.
+//! Shell completion. The scripts in completions/ call `rbacctl --complete`, which answers from
+//! clap's definitions, so the scripts list no command or flag themselves.
 //!
-//! `--complete words WORD...` prints `CANDIDATE<tab>HELP` lines, for shells that match and quote.
-//! `--complete bash LINE TAIL` does both here: bash replaces TAIL, the end of LINE, with a line of
-//! the answer as it stands.
+//! `--complete words WORD...` prints `CANDIDATE<tab>HELP` lines. It is for zsh and fish, which
+//! filter and quote the candidates themselves.
+//!
+//! `--complete bash LINE TAIL` prints candidates that are already filtered and quoted, because bash
+//! inserts them unchanged. TAIL is the end of LINE that bash will replace.
 
 use std::time::Duration;
 
@@ -13,11 +15,11 @@ use rbac_common::bus::reports::Status;
 use crate::cli::Cli;
 use crate::{daemon, output};
 
-/// Exit codes that leave the word to the shell.
+/// Exit codes that tell the script to use the shell's own completion of file or program names.
 const FILES: u8 = 10;
 const PROGRAMS: u8 = 11;
-/// Someone is waiting at a prompt.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for the daemon. It is short, because the user has just pressed Tab.
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 type Candidates = Vec<(String, String)>;
 
@@ -37,7 +39,7 @@ pub fn answer() -> Option<u8> {
     Some(lines.map_or_else(|code| code, |text| output::print(&text).map_or(3, |()| 0)))
 }
 
-/// For the last of `words`, which follow the program's name.
+/// The completions for the last of `words`, which are the words after the program's name.
 fn candidates(words: &[String]) -> Result<Candidates, u8> {
     let Some((current, before)) = words.split_last() else {
         return Ok(Vec::new());
@@ -79,7 +81,7 @@ fn candidates(words: &[String]) -> Result<Candidates, u8> {
         let flags = command.get_arguments().filter(|arg| !arg.is_hide_set());
         let described = flags.flat_map(|arg| {
             let help = arg.get_help().map(ToString::to_string).unwrap_or_default();
-            spellings(arg).into_iter().map(move |s| (s, help.clone()))
+            flag_names(arg).into_iter().map(move |s| (s, help.clone()))
         });
         return Ok(described.collect());
     }
@@ -98,10 +100,10 @@ fn candidates(words: &[String]) -> Result<Candidates, u8> {
 
 fn flag_with_value<'c>(command: &'c Command, word: &str) -> Option<&'c Arg> {
     let mut flags = command.get_arguments();
-    flags.find(|arg| arg.get_action().takes_values() && spellings(arg).iter().any(|s| s == word))
+    flags.find(|arg| arg.get_action().takes_values() && flag_names(arg).iter().any(|s| s == word))
 }
 
-fn spellings(arg: &Arg) -> Vec<String> {
+fn flag_names(arg: &Arg) -> Vec<String> {
     let long = arg.get_long().map(|long| format!("--{long}"));
     let short = arg.get_short().map(|short| format!("-{short}"));
     long.into_iter().chain(short).collect()
@@ -112,7 +114,7 @@ fn is_program(arg: &Arg) -> bool {
 }
 
 fn values(command: &Command, arg: &Arg) -> Result<Candidates, u8> {
-    let status = || daemon::report::<Status>(PATIENCE, "Status", &()).ok();
+    let status = || daemon::report::<Status>(TIMEOUT, "Status", &()).ok();
     let words = match (command.get_name(), arg.get_id().as_str()) {
         _ if is_program(arg) => return Err(PROGRAMS),
         _ if arg.get_value_hint() == ValueHint::AnyPath => return Err(FILES),
@@ -139,7 +141,8 @@ fn for_bash(line: &str, tail: &str) -> Result<String, u8> {
     Ok(rests.map(|rest| escaped(rest, open_quote) + "\n").collect())
 }
 
-/// An unfinished line's words, the last perhaps empty, and the quote that it leaves open.
+/// Splits a partly typed line into words, of which the last may be empty. Also returns the quote
+/// that is still open, if any.
 fn split(line: &str) -> (Vec<String>, Option<char>) {
     let (mut words, mut word, mut quote) = (Vec::new(), None::<String>, None);
     let mut chars = line.chars().peekable();

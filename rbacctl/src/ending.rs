@@ -1,4 +1,5 @@
-//! `drop-role`, `revoke` and `policy reload`. Each returns once what it ended is gone.
+//! `drop-role`, `revoke` and `policy reload`. Each waits until the processes of the roles that it
+//! ended have exited.
 
 use rbac_common::bus::Error;
 use rbac_common::bus::reports::{Ended, Endings};

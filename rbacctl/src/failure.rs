@@ -1,9 +1,6 @@
-//! How a command ends: its exit code, and what is said when it fails.
+//! Exit codes, and the errors that lead to them.
 
 use rbac_common::bus::{Error, Kind};
-use serde_json::json;
-
-use crate::output::{self, Format};
 
 pub const YES: u8 = 0;
 pub const NO: u8 = 1;
@@ -19,15 +16,6 @@ pub fn exit_code(kind: Kind, runs_command: bool) -> u8 {
         (Kind::Fault, true) => 125,
         (Kind::NotFound, true) => 127,
         (_, true) => 126,
-    }
-}
-
-pub fn report(error: &Error, format: Format) {
-    output::notice(&error.message);
-    if format == Format::Json {
-        let kind = error.kind.name().rsplit('.').next();
-        // The exit code is already that of a failure.
-        let _ = output::json(&json!({ "error": kind, "message": error.message }));
     }
 }
 

@@ -30,12 +30,21 @@ use cli::{Cli, Command, PolicyCommand};
 use failure::Outcome;
 use output::Format;
 
+/// The C library calls this in place of Rust's entry point; [`system::start`] says why.
+#[cfg(all(target_env = "gnu", not(test)))]
+#[allow(unsafe_code, reason = "exporting a symbol is unsafe")]
+// SAFETY: the crate is `no_main`, so this is the only `main`.
+#[unsafe(no_mangle)]
+extern "C" fn main() -> std::ffi::c_int {
+    system::start(exit_code)
+}
+
 #[cfg(any(not(target_env = "gnu"), test))]
 fn main() -> std::process::ExitCode {
     exit_code().into()
 }
 
-/// The whole program.
+/// Runs the command that the arguments name, and returns the exit code.
 fn exit_code() -> u8 {
     if let Some(code) = complete::answer() {
         return code;
@@ -44,8 +53,8 @@ fn exit_code() -> u8 {
     let format = Format::new(cli.json);
     let runs_command = cli.command.runs_command();
     dispatch(cli.command, format).unwrap_or_else(|error| {
-        // A command's stdout is the command's alone.
-        failure::report(&error, if runs_command { Format::Text } else { format });
+        // When we run a command, stdout belongs to it, so no JSON error is printed there.
+        output::error(&error, if runs_command { Format::Text } else { format });
         failure::exit_code(error.kind, runs_command)
     })
 }

@@ -1,4 +1,4 @@
-//! Reading a policy and finding a user without the daemon, on the daemon's own code.
+//! Reads a policy and looks a user up without the daemon, using the same code as the daemon.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,7 +13,8 @@ use crate::output;
 
 pub const INSTALLED: &str = "/etc/rbac";
 
-/// The installed policy is judged as the daemon judges it. Anything else is a draft.
+/// The installed policy must be writable by root alone, as the daemon requires. A policy anywhere
+/// else is a draft, and may belong to anyone.
 pub fn trust_for(path: &Path) -> Trust {
     if path == Path::new(INSTALLED) {
         Trust::RootOnly
@@ -66,8 +67,8 @@ pub fn own_name() -> Result<String, Error> {
         .name)
 }
 
-/// The entries that are about `user`, who is also taken to be in `groups`. One whom this host does
-/// not know is answered for by the `[user]` entry of exactly that name.
+/// Finds the policy entries for `user`, treating them as a member of `groups` too. If this host has
+/// no such user, only the `[user]` entry of exactly that name applies.
 pub fn identity(policy: &Policy, user: &str, groups: &[String]) -> Result<Identity, Error> {
     let mut identity = match account_named(user).map_err(failed)? {
         Some(account) => {

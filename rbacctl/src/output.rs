@@ -1,4 +1,5 @@
-//! Results go to stdout and notices to stderr. Other people's text is made printable on the way.
+//! Results go to stdout and notices to stderr. Control characters in untrusted text are escaped
+//! first.
 
 use std::io::{self, IsTerminal, Write};
 
@@ -34,7 +35,8 @@ impl Format {
     }
 }
 
-/// Prints text that is already safe for a terminal. A reader who has had enough is no error.
+/// Prints text that is already safe for a terminal. EPIPE, as from `rbacctl … | head`, is not an
+/// error.
 pub fn print(text: &str) -> Result<(), Error> {
     let mut stdout = io::stdout().lock();
     match stdout
@@ -53,7 +55,8 @@ pub fn json(result: &impl Serialize) -> Result<(), Error> {
     print(&printable_json(&(json + "\n")))
 }
 
-/// Passes on what serde_json writes, made printable. That never splits a character.
+/// Applies [`printable_json`] to what serde_json writes. serde_json writes whole characters, so
+/// each piece is valid UTF-8.
 pub struct JsonWriter<W>(pub W);
 
 impl<W: Write> Write for JsonWriter<W> {
@@ -67,9 +70,19 @@ impl<W: Write> Write for JsonWriter<W> {
     }
 }
 
+/// Reports a failure on stderr, and with `--json` on stdout too.
+pub fn error(error: &Error, format: Format) {
+    notice(&error.message);
+    if format == Format::Json {
+        let kind = error.kind.name().rsplit('.').next();
+        // If this cannot be printed, the exit code still reports the failure.
+        let _ = json(&serde_json::json!({ "error": kind, "message": error.message }));
+    }
+}
+
 pub fn notice(text: &str) {
     let line = format!("rbacctl: {}\n", printable_lines(text.trim_end()));
-    // With stderr gone there is nobody to tell.
+    // If stderr cannot be written, there is nowhere to report that.
     let _ = io::stderr().write_all(line.as_bytes());
 }
 

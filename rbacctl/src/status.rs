@@ -15,7 +15,8 @@ pub fn status(format: Format) -> Outcome {
     }
     if let Some(reason) = &status.no_session {
         output::notice(reason);
-        // Root needs no session, and asks mostly for the warnings.
+        // Root usually runs `status` to see the warnings and needs no session, so this is no
+        // failure for root.
         return Ok(if status.uid == 0 { YES } else { NO });
     }
     Ok(YES)
@@ -24,7 +25,10 @@ pub fn status(format: Format) -> Outcome {
 fn describe(status: &Status) -> String {
     let mut lines = vec![("User", format!("{} ({})", status.user, status.uid))];
     if let Some(session) = &status.session {
-        lines.push(("Session", format!("{} ({})", session.id, whence(session))));
+        lines.push((
+            "Session",
+            format!("{} ({})", session.id, describe_login(session)),
+        ));
         lines.push(("Active", list(session.active.iter().map(activation))));
         lines.push(("Effective", list(&session.effective)));
         if !session.ending.is_empty() {
@@ -50,7 +54,7 @@ fn activation(activation: &Activation) -> String {
     }
 }
 
-fn whence(session: &Session) -> String {
+fn describe_login(session: &Session) -> String {
     let parts = [
         Some(session.service.clone()),
         session.terminal.as_ref().map(|name| format!("on {name}")),
@@ -70,7 +74,7 @@ pub fn sessions(format: Format) -> Outcome {
         [
             session.id.to_string(),
             session.user.clone(),
-            whence(session),
+            describe_login(session),
             local_time(&session.opened),
             session.jobs.len().to_string(),
             list(session.active.iter().map(activation).chain(ending)),

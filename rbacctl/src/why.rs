@@ -23,7 +23,7 @@ pub struct Args {
     /// A role that the new session activates; repeat for more
     #[arg(long, requires = "policy")]
     role: Vec<String>,
-    /// Take the user to be in this group too; repeat for more
+    /// Treat the user as a member of this group too; repeat for more
     #[arg(long, requires = "policy")]
     group: Vec<String>,
 }

@@ -1,18 +1,23 @@
-//! The permission that a question is about, matched as a check matches it.
+//! The permission that `why` or `review permission` asks about, matched in the same way as by a
+//! real check.
 
 use crate::permission::{Command, Permission, arguments_match};
 
 #[derive(Clone, Debug)]
 pub struct Asked {
     pub permission: Permission,
-    twin: Option<Permission>,
+    alias: Option<Permission>,
 }
 
 impl Asked {
-    /// `twin` gives a program's other path on this host, as `/bin/id` for `/usr/bin/id`.
-    pub fn new(permission: Permission, twin: impl FnOnce(&str) -> Option<String>) -> Self {
-        let twin = match &permission {
-            Permission::Command(command) => twin(&command.path).map(|path| {
+    /// `usrmerge_alias` returns a program's other path on a host where /bin is a link to /usr/bin,
+    /// such as `/bin/id` for `/usr/bin/id`.
+    pub fn new(
+        permission: Permission,
+        usrmerge_alias: impl FnOnce(&str) -> Option<String>,
+    ) -> Self {
+        let alias = match &permission {
+            Permission::Command(command) => usrmerge_alias(&command.path).map(|path| {
                 Permission::Command(Command {
                     path,
                     ..command.clone()
@@ -20,16 +25,17 @@ impl Asked {
             }),
             _ => None,
         };
-        Self { permission, twin }
+        Self { permission, alias }
     }
 
-    pub(super) fn spellings(&self) -> impl Iterator<Item = &Permission> {
-        [&self.permission].into_iter().chain(&self.twin)
+    /// The permission, and the same one under the program's other path if it has one.
+    pub(super) fn variants(&self) -> impl Iterator<Item = &Permission> {
+        [&self.permission].into_iter().chain(&self.alias)
     }
 
     /// Whether a session that holds `held` passes a check for this.
     pub(super) fn is_given_by(&self, held: &Permission) -> bool {
-        self.spellings().any(|asked| match (held, asked) {
+        self.variants().any(|asked| match (held, asked) {
             (Permission::Command(rule), Permission::Command(asked)) => {
                 (rule.path == asked.path || rule.path == Command::ANY_PROGRAM)
                     && arguments_match(&rule.args, &asked.args)
@@ -39,9 +45,9 @@ impl Asked {
         })
     }
 
-    /// Whether `held` is a part of this, or another rule for the same program.
+    /// Whether `held` is narrower than this permission, or is another rule for the same program.
     pub(super) fn is_related_to(&self, held: &Permission) -> bool {
-        self.spellings().any(|asked| match (held, asked) {
+        self.variants().any(|asked| match (held, asked) {
             (Permission::Command(rule), Permission::Command(asked)) if rule.path == asked.path => {
                 true
             }

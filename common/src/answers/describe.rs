@@ -1,4 +1,4 @@
-//! The parts of a role that are not permissions, in the policy's own words.
+//! Describes a role's conditions and administrative powers, using the names of the policy's keys.
 
 use crate::policy::{Location, Name, Role, Scope, Separation, SeparationKind, format_duration};
 

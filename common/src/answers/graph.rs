@@ -1,5 +1,5 @@
-//! The hierarchy and the separation sets, drawn. Every drawing has one line for each role,
-//! containment and member of a set, or little more, however deep or tangled the hierarchy is.
+//! Draws the hierarchy and the separation sets. The output has about one line for each role,
+//! containment and member of a set, so it never grows faster than the policy.
 //!
 //! In DOT and Mermaid a node's id is its number, so a name only ever stands in an escaped label.
 
@@ -11,8 +11,8 @@ use super::describe::limit;
 use crate::policy::Policy;
 use crate::text::printable;
 
-/// Below this depth a branch starts again at the margin.
-const DEEPEST: usize = 16;
+/// A branch that is deeper than this is continued as a separate tree, at the left margin.
+const MAX_DEPTH: usize = 16;
 
 fn text(lines: Vec<String>) -> String {
     lines
@@ -21,7 +21,7 @@ fn text(lines: Vec<String>) -> String {
         .collect()
 }
 
-/// The lines before a junior's name, and before those of its own juniors.
+/// The line-drawing prefix for a junior's name, and the indent for that junior's own juniors.
 fn branch(indent: &str, is_last: bool) -> (String, String) {
     let (fork, stem) = if is_last {
         ("└── ", "    ")
@@ -31,12 +31,13 @@ fn branch(indent: &str, is_last: bool) -> (String, String) {
     (format!("{indent}{fork}"), format!("{indent}{stem}"))
 }
 
-/// Seniors above their juniors. A shared junior is opened only where it first appears.
+/// Draws a text tree with seniors above their juniors. The juniors of a shared role are listed only
+/// where it first appears.
 pub fn tree(policy: &Policy) -> String {
     let document = policy.document();
     let is_top = |role: &usize| policy.contained_by.from(*role).is_empty();
     let mut tops: VecDeque<_> = (0..document.roles.len()).filter(is_top).collect();
-    let (mut opened, mut put_off) = (FxHashSet::default(), FxHashSet::default());
+    let (mut opened, mut deferred) = (FxHashSet::default(), FxHashSet::default());
     let mut lines = Vec::new();
     while let Some(top) = tops.pop_front() {
         let mut pending = vec![(top, 0, (String::new(), String::new()))];
@@ -49,8 +50,8 @@ pub fn tree(policy: &Policy) -> String {
                 ""
             } else if opened.contains(&number) {
                 " (see above)"
-            } else if depth == DEEPEST || depth > 0 && put_off.contains(&number) {
-                if put_off.insert(number) {
+            } else if depth == MAX_DEPTH || depth > 0 && deferred.contains(&number) {
+                if deferred.insert(number) {
                     tops.push_front(number);
                 }
                 " (see below)"
@@ -60,7 +61,7 @@ pub fn tree(policy: &Policy) -> String {
                 pending.extend(
                     places.map(|(place, junior)| (*junior, depth + 1, branch(&indent, place == 0))),
                 );
-                if put_off.contains(&number) {
+                if deferred.contains(&number) {
                     " (continued)"
                 } else {
                     ""
@@ -119,7 +120,8 @@ fn draw(policy: &Policy, notation: &Notation) -> String {
     text(lines)
 }
 
-/// For Graphviz, which reads backslashes and HTML entities even in a quoted label.
+/// Draws in Graphviz's DOT language. It interprets backslashes and HTML entities even in a quoted
+/// label, so those are escaped.
 pub fn dot(policy: &Policy) -> String {
     fn label(text: &str) -> String {
         text.replace('\\', r"\\")
@@ -149,7 +151,8 @@ pub fn dot(policy: &Policy) -> String {
     )
 }
 
-/// For Mermaid, which reads HTML and Markdown in a label, so punctuation is written by number.
+/// Draws a Mermaid flowchart. Mermaid interprets HTML and Markdown in a label, so punctuation is
+/// written as numeric entities.
 pub fn mermaid(policy: &Policy) -> String {
     fn label(text: &str) -> String {
         let spell = |(at, c): (usize, char)| {

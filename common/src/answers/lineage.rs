@@ -1,4 +1,5 @@
-//! How a user comes by a role: the assignments in force, and the shortest way down from them.
+//! How a user gets a role: their assignments, and the shortest chain of containments from one of
+//! them to the role.
 
 use jiff::Timestamp;
 use rustc_hash::FxHashMap;
@@ -44,10 +45,11 @@ pub(super) fn assignments<'p>(
         .collect()
 }
 
-/// A senior, and the item of its `contains` that leads on.
+/// One step down the hierarchy: a senior role, and the junior's name in its `contains`.
 pub(super) type Containment<'p> = (&'p Role, &'p Name);
 
-/// Some roles and all that they contain, with the containment by which each is nearest.
+/// Some roles and all that they contain, as a breadth-first tree: each junior records the senior
+/// through which it was first reached.
 pub(super) struct Descent<'p> {
     /// Nearest first.
     pub roles: Vec<&'p Role>,

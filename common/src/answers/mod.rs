@@ -1,5 +1,6 @@
-//! What can be said about a policy without changing it. Pure, like the engine, so that the daemon
-//! and `rbacctl --policy` give one answer. Every verdict is the engine's; these modules explain it.
+//! Questions about a policy: `why`, reviews, graphs and lint. These modules do no I/O, so the
+//! daemon and `rbacctl --policy` share them and give the same answer. The engine makes every
+//! decision; they only explain it.
 
 mod asked;
 mod describe;

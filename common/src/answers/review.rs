@@ -142,7 +142,8 @@ impl Reviewer<'_> {
         facts
     }
 
-    /// `people` is everyone whom the policy is about.
+    /// Reviews `role`. `people` must list every user whom the policy gives a role, by name or
+    /// through a group.
     pub fn role(self, role: &Role, people: &[Identity]) -> Vec<Fact> {
         let policy = self.engine.policy();
         let mut facts: Vec<_> = role
@@ -194,12 +195,13 @@ impl Reviewer<'_> {
         facts
     }
 
-    /// Who has a permission, and which rules give a part of it or the same program otherwise.
+    /// The roles and users that have a permission. Also lists related rules: narrower ones, and
+    /// others for the same program.
     pub fn permission(self, asked: &Asked, people: &[Identity]) -> Vec<Fact> {
         let (mut facts, mut related, mut granting) = (Vec::new(), Vec::new(), Vec::new());
         for role in &self.engine.policy().document().roles {
             for (held, at) in role.permissions() {
-                if asked.is_given_by(&held) || asked.spellings().any(|one| held.covers(one)) {
+                if asked.is_given_by(&held) || asked.variants().any(|one| held.covers(one)) {
                     facts.push(
                         Fact::new("granting-role", &role.name, Some(at))
                             .noting(Some(held.to_string())),
@@ -248,7 +250,8 @@ impl Reviewer<'_> {
         Some(facts)
     }
 
-    /// One user's row of the access matrix: all that their authorized roles grant, actions bare.
+    /// One user's row of the access matrix: all that their authorized roles grant, with the
+    /// `action:` prefix left off.
     pub fn permissions_of(self, identity: &Identity) -> BTreeSet<String> {
         let authorized = self.engine.authorized(identity, self.now).roles;
         let roles = authorized
@@ -294,7 +297,9 @@ impl Reviewer<'_> {
             let way = assigned
                 .iter()
                 .find(|one| !one.ended && leading.contains(one.role.value.as_str()))?;
-            // A lone entry was checked when the policy was loaded, which saves a walk for each user.
+            // A user with one `[user]` entry and no groups cannot have a suspended role, since that
+            // would have made the policy invalid. Skipping the check saves a walk of the hierarchy
+            // for each such user.
             let checked = !has_requirements
                 && person.group_entries.is_empty()
                 && person.user_entries.len() == 1;

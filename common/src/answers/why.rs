@@ -1,4 +1,5 @@
-//! Why a session has a permission, link by link, or what it would take.
+//! Explains why a session has a permission, as a chain from the user to the permission, or which
+//! role would give it.
 
 use std::fmt;
 
@@ -13,9 +14,9 @@ use crate::policy::{Location, listed};
 use crate::spelling::{closest, shell_word};
 use crate::text::printable;
 
-/// Each role that is tried costs a walk of the hierarchy.
-const MOST_TRIED: usize = 32;
-const MOST_OFFERED: usize = 8;
+/// How many roles are checked as candidates. Each check walks the hierarchy.
+const MAX_TRIED: usize = 32;
+const MAX_OFFERED: usize = 8;
 /// How many links the text shows at each end of a long chain.
 const ENDS_SHOWN: usize = 15;
 
@@ -28,7 +29,8 @@ pub struct Why {
     pub reason: String,
     /// From the user to the permission, if it is allowed.
     pub chain: Vec<Link>,
-    /// Roles that list the permission, if it is not: the nearest to hand first.
+    /// If it is not allowed, the roles that list the permission. Those that the user can activate
+    /// now come first.
     pub candidates: Vec<Candidate>,
     /// How many more such roles there are.
     pub omitted: usize,
@@ -66,7 +68,8 @@ pub struct Candidate {
     pub advice: String,
 }
 
-/// Answers for `session`, with the verdict that a check would get.
+/// Explains whether `session` has the permission. The answer is the one that [`Engine::check`]
+/// gives.
 pub fn why(
     engine: &Engine,
     session: SessionId,
@@ -93,7 +96,7 @@ pub fn why(
             "entry through {service} is judged on authorized roles, and is {verdict}"
         ));
     }
-    if let Some(grant) = asked.spellings().find_map(|one| engine.check(session, one)) {
+    if let Some(grant) = asked.variants().find_map(|one| engine.check(session, one)) {
         answer.reason = format!("{} is active, and gives {permission}", grant.active_role);
         answer.chain = inquiry.chain(grant.active_role, grant.granting_role, grant.at);
         answer.allowed = true;
@@ -109,8 +112,8 @@ pub fn why(
     Ok(answer)
 }
 
-/// Answers for a new session of `identity` that activates just `roles`, in this order.
-/// Passwords and approvals are taken as given.
+/// Answers for a new session of `identity` that activates just `roles`, in this order. It assumes
+/// that any password is right and any approval is given.
 pub fn why_in_new_session(
     mut engine: Engine,
     identity: Identity,
@@ -188,8 +191,8 @@ impl Inquiry<'_> {
         chain
     }
 
-    /// Only roles that list the permission are offered: whoever may activate a senior may
-    /// activate its junior alone, with no more in the way.
+    /// Suggests only roles that list the permission themselves. Their seniors add nothing: whoever
+    /// may activate a senior may also activate its junior alone.
     fn offer_roles(&self, answer: &mut Why) {
         let roles = &self.engine.policy().document().roles;
         let mut listing: Vec<_> = (roles.iter())
@@ -220,8 +223,8 @@ impl Inquiry<'_> {
                 !own.suspended.contains_key(&role.name),
             )
         });
-        answer.omitted = listing.len().saturating_sub(MOST_OFFERED);
-        for (role, (grants, at)) in listing.into_iter().take(MOST_TRIED) {
+        answer.omitted = listing.len().saturating_sub(MAX_OFFERED);
+        for (role, (grants, at)) in listing.into_iter().take(MAX_TRIED) {
             let terms = self.engine.terms(self.session, &role.name, self.now, None);
             answer.candidates.push(Candidate {
                 role: role.name.clone(),
@@ -237,7 +240,7 @@ impl Inquiry<'_> {
         answer
             .candidates
             .sort_by_key(|candidate| !candidate.available);
-        answer.candidates.truncate(MOST_OFFERED);
+        answer.candidates.truncate(MAX_OFFERED);
     }
 }
 

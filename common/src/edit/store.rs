@@ -152,7 +152,7 @@ impl Store {
         Ok((store, undone))
     }
 
-    /// Whether `folder` holds a change that was cut short, or is being made.
+    /// Whether `folder` holds a change that was interrupted, or is being made.
     pub fn is_unfinished(folder: &Path) -> bool {
         folder.join(JOURNAL).exists()
     }

@@ -1,7 +1,8 @@
 //! `policy edit`: root edits private copies, which are installed only as part of a valid policy.
 //!
-//! No lock is held while the editor is open, so a forgotten one blocks nobody. What others save
-//! meanwhile is merged in. An edit that is not installed stays where it was made.
+//! No lock is held while the editor is open, so a forgotten editor blocks nobody. Changes that
+//! others save meanwhile are merged in. If the edit cannot be installed, the copy is kept and its
+//! path is printed.
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, Permissions};
@@ -25,8 +26,8 @@ use crate::output::{self, Format};
 
 const MAIN: &str = "policy.toml";
 const DROP_INS: &str = "policy.d";
-/// Root's alone, and kept across a reboot.
-const DESK: &str = "/var/lib/rbacd";
+/// Where the copies are edited. Only root can enter it, and unlike /tmp it survives a reboot.
+const DRAFTS_FOLDER: &str = "/var/lib/rbacd";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,7 +38,7 @@ pub struct Args {
 
 /// A file of the policy, and the copy being edited.
 struct Draft {
-    /// Below the policy's folder.
+    /// The file's path, relative to /etc/rbac.
     name: PathBuf,
     copy: PathBuf,
     /// What the copy was made from, or last merged with.
@@ -67,10 +68,10 @@ fn name_in_folder(file: &Path) -> Result<PathBuf, Error> {
 }
 
 impl Draft {
-    fn new(name: PathBuf, desk: &Path) -> io::Result<Self> {
+    fn new(name: PathBuf, folder: &Path) -> io::Result<Self> {
         let base = store::contents(&Path::new(FOLDER).join(&name))?;
-        let copy = desk.join(&name);
-        fs::create_dir_all(copy.parent().unwrap_or(desk))?;
+        let copy = folder.join(&name);
+        fs::create_dir_all(copy.parent().unwrap_or(folder))?;
         fs::write(&copy, base.as_deref().unwrap_or_default())?;
         Ok(Self { name, copy, base })
     }
@@ -83,8 +84,9 @@ impl Draft {
         fs::read(&self.copy).is_ok_and(|now| now == self.base.as_deref().unwrap_or_default())
     }
 
-    /// Brings in what was saved to the real file since, and gives what is left to install.
-    fn catch_up(&mut self) -> Result<Option<Replacement>, Error> {
+    /// Merges into the copy any change made to the real file since the copy was taken. Returns the
+    /// replacement to install, or `None` if the two are now the same.
+    fn merge_with_installed(&mut self) -> Result<Option<Replacement>, Error> {
         let path = self.installed();
         let current = store::contents(&path).map_err(cannot("read the policy"))?;
         let mut new = fs::read(&self.copy).map_err(cannot("read your edit"))?;
@@ -103,7 +105,8 @@ impl Draft {
             }
             output::notice(&format!("{changed}; that change is merged with yours"));
         }
-        // Whatever the editor's umask, the copy must pass the check that the real file will.
+        // The copy is loaded with the same ownership and mode checks as the real file, so undo a
+        // loose umask of the editor's.
         fs::set_permissions(&self.copy, Permissions::from_mode(0o600))
             .map_err(cannot("protect your edit"))?;
         let differs = new != theirs;
@@ -141,7 +144,8 @@ fn run_editor(drafts: &[Draft]) -> Result<(), Error> {
     )))
 }
 
-/// Lays out the policy as it would be: links to the real files, with the drafts in their places.
+/// Builds in `into` the policy folder as it would be after the edit, out of symlinks to the drafts
+/// and to the other real files.
 fn mirror(drafts: &[Draft], into: &Path) -> io::Result<()> {
     DirBuilder::new().mode(0o700).create(into.join(DROP_INS))?;
     let mut names = vec![PathBuf::from(MAIN)];
@@ -160,10 +164,16 @@ fn mirror(drafts: &[Draft], into: &Path) -> io::Result<()> {
 }
 
 fn private_folder(prefix: &str) -> io::Result<tempfile::TempDir> {
-    DirBuilder::new().recursive(true).mode(0o700).create(DESK)?;
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(DRAFTS_FOLDER)?;
     let mut builder = tempfile::Builder::new();
     let private = Permissions::from_mode(0o700);
-    builder.prefix(prefix).permissions(private).tempdir_in(DESK)
+    builder
+        .prefix(prefix)
+        .permissions(private)
+        .tempdir_in(DRAFTS_FOLDER)
 }
 
 /// Loads the policy as the daemon will once the drafts are installed.
@@ -187,9 +197,7 @@ fn check(drafts: &[Draft]) -> Result<Policy, Error> {
             .all(|error| is_open(&real(&error.at.file)))
         {
             true => "",
-            false => {
-                "\nto mend several files at once, name them all: rbacctl policy edit FILE FILE"
-            }
+            false => "\nto fix several files at once, name them all: rbacctl policy edit FILE FILE",
         };
         invalid(real(&errors.to_string()) + help)
     })
@@ -199,17 +207,17 @@ fn open_store() -> Result<Store, Error> {
     let (store, undone) =
         Store::open(FOLDER.as_ref(), LOCK.as_ref()).map_err(cannot("lock the policy"))?;
     if undone {
-        output::notice("a change that was cut short has been undone");
+        output::notice("an interrupted change to the policy has been rolled back");
     }
     Ok(store)
 }
 
-/// Gives the files that it wrote, and the policy that they make.
+/// Checks and installs the drafts. Returns the paths that were written, and the new policy.
 fn install(drafts: &mut [Draft]) -> Result<(Vec<String>, Policy), Error> {
     let store = open_store()?;
     let mut replacements = Vec::new();
     for draft in drafts.iter_mut() {
-        replacements.extend(draft.catch_up()?);
+        replacements.extend(draft.merge_with_installed()?);
     }
     let policy = check(drafts)?;
     let files = replacements
@@ -269,7 +277,8 @@ fn edit_until_installed(drafts: &mut [Draft]) -> Result<(Vec<String>, Policy), E
     }
 }
 
-/// What the new policy has ended, or `None` if no daemon answers.
+/// Has the daemon load the new policy. Returns the activations that this ended, or `None` if the
+/// daemon is not running.
 fn reload() -> Result<Option<Endings>, Error> {
     let is_down = || daemon::call::<String>(QUICK, "Status", &()).is_err();
     match daemon::report(SLOW, "Reload", &()) {
@@ -292,9 +301,11 @@ pub fn edit(args: &Args, format: Format) -> Outcome {
         let message = "only root may edit the policy; a delegate uses `rbacctl assign` and `grant`";
         return Err(Error::new(Kind::Refused, message));
     }
-    let desk = private_folder("edit-").map_err(cannot("make a private copy"))?;
+    let folder = private_folder("edit-").map_err(cannot("make a private copy"))?;
     let store = open_store()?;
-    let drafts = names.into_iter().map(|name| Draft::new(name, desk.path()));
+    let drafts = names
+        .into_iter()
+        .map(|name| Draft::new(name, folder.path()));
     let mut drafts: Vec<_> = drafts
         .collect::<Result<_, _>>()
         .map_err(cannot("make a private copy"))?;
@@ -302,13 +313,13 @@ pub fn edit(args: &Args, format: Format) -> Outcome {
     if drafts.len() > 1 && drafts.iter().any(|draft| draft.base.is_none()) {
         return Err(Error::new(
             Kind::Usage,
-            "a file that does not exist yet is edited alone",
+            "a new file cannot be edited together with others; name it alone",
         ));
     }
     let (files, policy) = edit_until_installed(&mut drafts).map_err(|mut error| {
         error.message += "\nthe policy is unchanged";
         if !drafts.iter().all(Draft::is_untouched) {
-            error.message += &format!(", and your edit is kept in {}", desk.keep().display());
+            error.message += &format!(", and your edit is kept in {}", folder.keep().display());
         }
         error
     })?;

@@ -1,12 +1,14 @@
 //! Joins an admin's edit with what was saved to the same file while the editor was open.
 
-/// `ours` and `theirs` both come from `base`. The error has conflict markers, which no policy accepts.
+/// A three-way merge of `ours` and `theirs`, which were both edited from `base`. On a conflict, the
+/// error holds the text with conflict markers, which cannot load as a policy.
 pub fn merge(base: &[u8], ours: &[u8], theirs: &[u8]) -> Result<Vec<u8>, Vec<u8>> {
     if ours == theirs {
         return Ok(ours.to_vec());
     }
     diffy::merge_bytes(base, ours, theirs).or_else(|conflict| {
-        // Both adding to the end is the usual case, and a new section means the same anywhere.
+        // The usual conflict is that both sides appended. If theirs appended whole `[sections]`,
+        // those mean the same after our text, so keep both.
         let appended = theirs.strip_prefix(base);
         match appended.filter(|added| added.trim_ascii_start().starts_with(b"[")) {
             Some(added) if ours.ends_with(b"\n") => Ok([ours, added].concat()),

@@ -1,4 +1,5 @@
-//! Commands that change the policy. All but `policy edit` only spell a [`Change`] for the daemon.
+//! Commands that change the policy. Except for `policy edit` and `policy plan`, each builds a
+//! [`Change`] and sends it to the daemon.
 
 pub mod editor;
 mod merge;
@@ -101,7 +102,7 @@ pub enum SeparationCommand {
         /// How many of the roles are allowed together
         #[arg(long, value_name = "N", default_value_t = 1)]
         at_most: u32,
-        /// Where a dynamic set counts [default: user]
+        /// Count across all of a user's sessions, or in each session alone [default: user]
         #[arg(long, conflicts_with = "is_static")]
         scope: Option<Scope>,
     },

@@ -12,7 +12,7 @@ use crate::failure::{Outcome, YES, cannot};
 use crate::offline::{self, INSTALLED};
 use crate::output::{self, Format, Style, list, styled};
 
-/// More holders than this are counted. `--json` has them all.
+/// How many users and groups a heading names. The rest are only counted; `--json` lists them all.
 const NAMED: usize = 50;
 
 #[derive(clap::Args)]

@@ -1,7 +1,8 @@
 //! `review`.
 //!
-//! A reviewer is handed the policy in force and works out the answer here, so that a slow
-//! directory or a huge matrix never occupies the daemon. Others get only what is about themselves.
+//! A user who may review fetches the policy from the daemon and computes the answer in this
+//! process, so that a slow directory or a huge matrix never keeps the daemon busy. Other users can
+//! ask the daemon only about themselves.
 
 mod sheet;
 
@@ -43,7 +44,7 @@ enum Subject {
     User {
         /// [default: you]
         name: Option<String>,
-        /// Take the user to be in this group too; repeat for more
+        /// Treat the user as a member of this group too; repeat for more
         #[arg(long)]
         group: Vec<String>,
     },

@@ -1,5 +1,5 @@
-//! A review as a table, CSV or JSON. CSV and JSON are written as they are made: a matrix can be
-//! far larger than its policy.
+//! Prints a review as a table, CSV or JSON. CSV and JSON are streamed, because a matrix can be far
+//! larger than its policy.
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 
@@ -66,7 +66,8 @@ impl Sheet {
         )
     }
 
-    /// Prints `items` as they are in JSON, and otherwise the `rows` of each.
+    /// Prints `items`. JSON serializes each item; a table or CSV shows the rows that `rows` makes
+    /// of it.
     pub fn print<T: Serialize, const N: usize>(
         self,
         heading: [&str; N],
@@ -111,7 +112,8 @@ impl Sheet {
     }
 }
 
-/// A command's arguments may hold any character, and in a file they must read back the same.
+/// One CSV field. Control characters are escaped, except in a command that is written to a file or
+/// pipe: its arguments may contain any character, and must be read back unchanged.
 fn cell(text: &str, on_terminal: bool) -> String {
     if text.starts_with("command:") && !on_terminal {
         csv_field(text).into_owned()
