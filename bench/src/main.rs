@@ -1,7 +1,8 @@
 //! Measures us and the peers in one run, and prints the table of docs/performance.md.
 //!
-//! This side sets hosts up with the tests' harness, so a step that fails is a panic that shows its
-//! output. The clock runs in `probe`, on the host, where neither ssh nor the harness is in the way.
+//! This program sets hosts up with the test harness, so a step that fails panics and shows its
+//! output. The timing is done by `probe`, which runs on the host, so ssh and the harness are not
+//! measured.
 
 mod policies;
 mod race;

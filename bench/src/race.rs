@@ -1,9 +1,9 @@
-//! A host to measure on, and this side of the probe's stopwatch.
+//! Sets up a host to measure on, starts `probe` there and collects its times.
 
 use rbac_tests::{Host, Output, quote};
 
-/// A host on which only sshd's logins get roles. With the usual profile, sudo and doas would pay for
-/// our module too.
+/// A host on which only sshd uses our module. With the usual PAM profile, sudo and doas would load
+/// it too, which would slow them unfairly.
 pub fn host(policy: &str) -> Host {
     let host = Host::installed();
     put_neighbour(&host, "probe");

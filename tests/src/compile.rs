@@ -37,7 +37,7 @@ impl Host {
         } else {
             ""
         };
-        // What is counted is sessions, however busy the machine is.
+        // A long timeout, so that every login gets its session even on a busy machine.
         let module = "optional pam_rbac.so timeout=30";
         let stack =
             format!("auth required pam_permit.so\nauth {module}\n{loginuid}session {module}\n");

@@ -80,7 +80,8 @@ impl Host {
             std::process::id(),
             COUNT.fetch_add(1, Ordering::Relaxed)
         );
-        // In its own process group, the holder outlives a signal to the tests' group and can clear up.
+        // `host hold` gets its own process group, so that it survives a Ctrl-C to the tests and can
+        // remove the host.
         let mut holder = Process::on_pipes(
             "host hold",
             script("hold", &name).args(tree).process_group(0),
@@ -222,7 +223,8 @@ impl Host {
 impl Drop for Host {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            // Limited from inside, since a second panic here would abort every test.
+            // Use timeout(1) on the host, not the harness's deadline: that panics, and a second
+            // panic here would abort every test.
             let journal = "journalctl --sync; journalctl --no-pager --output short-precise --no-hostname --lines 100";
             let journal = self
                 .command(&["timeout", "--signal=KILL", "10", "sh", "-c", journal])

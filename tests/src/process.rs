@@ -43,13 +43,14 @@ impl Stream {
     }
 
     fn drain(&mut self) {
-        // More than a pipe holds, yet bounded, so that an endless writer cannot outrun the deadline.
-        const MOST: u64 = 4 << 20;
+        // The limit for one read. It exceeds a pipe's capacity, yet returns to check the deadline
+        // if the program writes without end.
+        const MAX_READ: u64 = 4 << 20;
         let Some(source) = &self.source else { return };
-        match source.take(MOST).read_to_end(&mut self.seen) {
-            Ok(count) if count as u64 == MOST => {}
+        match source.take(MAX_READ).read_to_end(&mut self.seen) {
+            Ok(count) if count as u64 == MAX_READ => {}
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            // A pty reports its end as an error.
+            // Reading a pty's master gives EIO, not end of file, once the other side is closed.
             _ => self.source = None,
         }
     }
@@ -201,7 +202,7 @@ impl Process {
             .map(|file| PollFd::new(file, PollFlags::IN))
             .chain(writer.map(|file| PollFd::new(file, PollFlags::OUT)))
             .collect();
-        // An interrupted pause is only a short one.
+        // If poll(2) is interrupted, the caller's loop simply comes round sooner.
         let _ = poll(&mut fds, Some(&TICK));
     }
 

@@ -37,7 +37,7 @@ pub fn furnish(host: &Host) {
 struct Window {
     terminal: Terminal,
     label: &'static str,
-    /// The prompt on show.
+    /// The prompt that the terminal is showing.
     prompt: String,
 }
 

@@ -14,7 +14,8 @@ use crate::text::{find, plain, visible};
 use crate::{Host, Output, Process};
 
 const OUTPUT_START: &[u8] = b"\x1b]133;C\x07";
-/// The last command's status and a bell follow.
+/// The start of the OSC 133 sequence that ends a command. Its exit status and a BEL character
+/// follow.
 const STATUS: &[u8] = b"\x1b]133;D;";
 const PROMPT_END: &[u8] = b"\x1b]133;B\x07";
 
@@ -96,7 +97,8 @@ impl Terminal {
         self.cursor = self.process.stdout.seen.len();
         self.line = command.to_owned();
         self.send_line(command);
-        // Step over the echo, so that `expect` cannot match the command's own words. A syntax error has no output mark.
+        // Skip the terminal's echo, so that `expect` cannot match the command's own words. After a
+        // syntax error, bash prints no start-of-output mark.
         self.cursor += self
             .process
             .until(&format!("`{command}` to start"), |process| {

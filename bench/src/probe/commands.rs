@@ -1,20 +1,22 @@
 //! Times commands from spawn to exit, without a shell.
 //!
-//! A lane is commands joined by ` && `, with words split at spaces. The step `gone PID...` is not a
-//! program and takes no time: it fails if one of those processes still lives.
+//! A *lane* is one contestant: commands joined by ` && `, with words split at spaces. The step
+//! `gone PID...` runs no program and is not timed. It fails if one of those processes is still
+//! alive.
 
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use crate::Outcome;
 
-/// Lets the daemons finish what the last lane left them, so that the next does not pay for it.
+/// The pause between lanes. It lets the daemons finish cleaning up after one lane, so that the next
+/// is not slowed by it.
 const PAUSE: Duration = Duration::from_millis(15);
 
 pub fn race(rounds: usize, lanes: &[&str]) -> Outcome<Vec<Vec<f64>>> {
     let mut times = vec![Vec::new(); lanes.len()];
     for round in 0..rounds {
-        // So that no lane always follows the same one.
+        // Vary the order, so that no lane always runs after the same one.
         let mut order: Vec<_> = (0..lanes.len()).collect();
         if round % 2 == 1 {
             order[1..].reverse();

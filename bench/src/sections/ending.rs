@@ -38,7 +38,7 @@ fn by_root(host: &Host, policy: &str, is_standing: bool, ending: &str) -> f64 {
             terminal.run("rbacctl assume-role bookkeeper").ok();
         }
         let timed = time_ending(&mut terminal, ending);
-        // Only a reload reads it.
+        // Writing the file changes nothing until the policy is reloaded.
         host.write(
             "/etc/rbac/policy.toml",
             "[role.bookkeeper]\ngroups = ['ledger-write']",

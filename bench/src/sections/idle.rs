@@ -7,13 +7,13 @@ use crate::policies::SMALL;
 use crate::race::{self, memory};
 use crate::table::{Row, Unit};
 
-/// How often the threads of the daemon and its spare keeper have been given a core.
+/// A script that counts the context switches of the daemon's threads and of its spare keeper.
 const SWITCHES: &str =
     "for pid in $(pgrep --full '^[^ ]*rbacd( |$)'); do cat /proc/$pid/task/*/status; done |
     awk '/ctxt_switches/ { sum += $2 } END { print sum }'";
 
 pub fn measure() -> Vec<Row> {
-    // The first directory refresh then comes after the watch is over.
+    // With this setting, the first directory refresh comes after the measurement has ended.
     let host = race::host(&format!("[settings]\ndirectory_refresh = '45s'\n{SMALL}"));
     let mut betty = host.login("betty");
     betty.run("rbacctl assume-role bookkeeper -- true").ok();

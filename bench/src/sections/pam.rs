@@ -23,7 +23,7 @@ pub fn measure() -> Vec<Row> {
     let lanes = lanes.each_ref().map(String::as_str);
     let [bare, ours, theirs] = Samples::new().add(host.sh(&race(ROUNDS, &lanes))).medians();
 
-    // Both modules report success when they have done nothing.
+    // Both modules return success even when they do nothing, so check that they did open sessions.
     assert_eq!(
         host.log_with(&["event=login", "service=ours"]).len(),
         ROUNDS

@@ -1,4 +1,5 @@
-//! Policies that punish recursion, or following every path, through the real daemon.
+//! Loads and uses very deep and very wide hierarchies in the real daemon. They would be slow for
+//! code that recurses, or that follows every path to a shared junior.
 //!
 //! Each is measured at a tenth of its size too. Linear work takes at most about ten times as long
 //! at full size, and quadratic work a hundred. The sizes are such that even at a tenth, starting
@@ -69,7 +70,7 @@ pub fn measure() -> Vec<Row> {
             Row::relative(work, whole, &[("a tenth of it", tenth)], 15.0)
         };
         let visit = "Activating its top role, checking its bottom one and dropping";
-        // Once loaded, files make no difference.
+        // The number of files affects only loading, so use is not timed again for the split policy.
         let visit = (!is_split).then(|| row(visit, whole.1, tenth.1));
         [row(&format!("Loading {name}"), whole.0, tenth.0)]
             .into_iter()

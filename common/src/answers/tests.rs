@@ -1,4 +1,4 @@
-//! The wording of each answer, pinned.
+//! Checks the exact text of each answer.
 
 use std::sync::Arc;
 
@@ -41,7 +41,7 @@ fn now() -> Timestamp {
     "2026-03-02T12:00:00Z".parse().unwrap()
 }
 
-/// All but dave are in accounting.
+/// A user's identity. Everyone but dave is in the group `accounting`.
 fn person(name: &str) -> Identity {
     Identity {
         uid: Uid(1),

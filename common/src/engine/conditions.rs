@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::activation::ActivationContext;
+use super::active_role::ActivationContext;
 use super::permission_index::RoleClosure;
 use super::{Cause, Cited, Deadline, Engine, Refusal, SessionId};
 use crate::policy::{Role, closing_time, host_matches, later, listed};

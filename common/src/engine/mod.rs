@@ -55,11 +55,11 @@
 //! ```
 
 mod activation;
+mod active_role;
 mod authorization;
 mod conditions;
 mod deadline;
 mod decision;
-mod lifecycle;
 mod permission_index;
 mod refusal;
 mod rule;
@@ -75,11 +75,11 @@ use jiff::tz::TimeZone;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-pub use activation::Activation;
+pub use activation::{NeededApproval, Terms};
+pub use active_role::Activation;
 pub use authorization::{Authorized, DefaultRole};
 pub use deadline::{Cause, Deadline};
 pub use decision::{CommandGrant, Grant, Powers};
-pub use lifecycle::{NeededApproval, Terms};
 pub use refusal::{Blocker, Refusal, Suspension};
 pub use rule::{Cited, Rule};
 

@@ -1,4 +1,5 @@
-//! What a change may not bring about, and what it reports.
+//! Changes that are refused because they would break a constraint, and the notices that others
+//! give.
 
 use rbac_common::edit::{Side, differences};
 use rbac_common::engine::Engine;

@@ -1,5 +1,6 @@
-//! Rule 7 against a plain statement of it that shares no code with the product: on seeded random
-//! policies, each change by a delegate must have the same fate and the same result in both.
+//! Checks rule 7 in docs/model.md against a simple model that shares no code with the product. On
+//! seeded random policies, both must allow or refuse each change by a delegate, and reach the same
+//! result.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -94,7 +95,7 @@ impl Model {
         juniors.chain(roles.iter().copied()).collect()
     }
 
-    /// Suspended roles included.
+    /// The roles that `user` is assigned and their juniors, including suspended ones.
     fn given(&self, user: usize) -> Set {
         let by_group = self.group.iter().filter(|_| self.members.contains(&user));
         self.with_juniors(&self.users[user].iter().chain(by_group).copied().collect())
@@ -244,7 +245,7 @@ impl Model {
     }
 }
 
-/// The product's part: the new files, or the rule that refuses.
+/// Tries the step on the product. Returns the new files, or the refusal.
 fn attempt(
     model: &Model,
     files: &Sources,

@@ -1,4 +1,4 @@
-//! Encodings, and saving: all files or none.
+//! A change keeps each file's encoding, and saves all its files or none.
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};

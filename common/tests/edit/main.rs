@@ -1,4 +1,4 @@
-//! Changes to the policy, from the text that they leave to who may make them.
+//! Changes to the policy: the text that results, and who may make them.
 
 #![cfg(test)]
 #![cfg(feature = "edit")]
@@ -55,7 +55,8 @@ fn person(name: &str, users: &[&str], groups: &[&str]) -> Identity {
     }
 }
 
-/// `known` is the subject of a change that names a user, and otherwise everyone.
+/// Applies `change`. `known` is the user whom it names or, if it names none, every user on the
+/// host.
 fn apply(
     sources: &Sources,
     change: &Change,

@@ -1,4 +1,4 @@
-//! Deadlines, reloads, restarts and the two phases of an end.
+//! Deadlines, reloads, restarts, and the two steps in which an activation ends.
 
 use std::time::Duration;
 

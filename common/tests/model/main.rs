@@ -216,7 +216,7 @@ impl Game {
         }
     }
 
-    /// Takes an activation one phase further towards its end.
+    /// Takes the next of the two steps that end an activation.
     fn end(&mut self, session: u64, role: usize) {
         let slot = self
             .world

@@ -1,4 +1,5 @@
-//! Small random policies, dense enough for their rules to collide, and their text.
+//! Generates small random policies, with so few names that their rules often interact, and writes
+//! them as TOML.
 
 use fastrand::Rng;
 use jiff::Timestamp;
@@ -9,7 +10,7 @@ pub const ROLES: usize = 7;
 pub const USERS: usize = 3;
 pub const GROUPS: usize = 3;
 
-/// How each is written, and a question that only it answers.
+/// Each permission as a line of policy, and a check that only that line allows.
 pub const PERMISSIONS: [(&str, &str); 4] = [
     ("services = ['sshd']", "service:sshd"),
     ("groups = ['ledger']", "group:ledger"),

@@ -1,4 +1,4 @@
-//! The model, stated as plainly as possible and sharing no code with the engine.
+//! The rules of docs/model.md, stated as simply as possible and sharing no code with the engine.
 //!
 //! Roles, users and groups are small numbers, time is whole hours, and everything is recomputed
 //! from scratch for each question.
@@ -57,7 +57,7 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// Rule 4.
+    /// `roles` and all that they contain (rule 4).
     pub fn with_juniors(&self, roles: impl IntoIterator<Item = usize>) -> Roles {
         let mut pending = Vec::from_iter(roles);
         let mut all = Roles::new();
@@ -165,7 +165,7 @@ impl World {
             .map(|group| &self.rules.groups[*group])
     }
 
-    /// Brings what depends on history up to date after any change.
+    /// Updates the state that depends on the order of events. Call it after any change.
     pub fn settle(&mut self) {
         let mut claims = Vec::new();
         for &user in self
@@ -207,7 +207,8 @@ impl World {
         )
     }
 
-    /// Rule 5, `requires` and `max_members`.
+    /// The roles of `user`, less those that static separation (rule 5), `requires` or `max_members`
+    /// suspends.
     pub fn authorized(&self, user: usize, at: i64) -> Roles {
         let given = self.given(user, at);
         let clashes = |role: &usize| {
@@ -281,7 +282,7 @@ impl World {
         ends.into_iter().flatten().min()
     }
 
-    /// Rule 2 and the conditions.
+    /// Checks authorization (rule 2) and the role's conditions.
     fn judge_alone(&self, active: &Active) -> Result<(), &'static str> {
         if !self.given(active.user, self.now).contains(&active.role) {
             Err("not given")
@@ -305,7 +306,7 @@ impl World {
         }
     }
 
-    /// Rule 6 and the two limits on activations.
+    /// Checks dynamic separation (rule 6), `max_active` and `max_active_roles`.
     fn judge_beside(&self, new: &Active, others: &[Active]) -> Result<(), &'static str> {
         let own = || others.iter().filter(|other| other.user == new.user);
         let sees =
@@ -422,7 +423,8 @@ impl World {
         found
     }
 
-    /// Rules 1 and 3 follow from this.
+    /// The session's active roles and their juniors. Its permissions are exactly theirs (rules 1
+    /// and 3).
     pub fn effective(&self, session: u64) -> Roles {
         let active = self
             .active

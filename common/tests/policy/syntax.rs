@@ -4,6 +4,23 @@ use fastrand::Rng;
 
 use crate::{OFFICE, compile, lines};
 
+/// Whether line `number` of `text` has a dotted key that passes through an earlier `[[header]]`,
+/// as `b.c.d = 1` does after `[[a.b]]` and `[a]`.
+fn extends_array_of_tables(text: &str, number: u32) -> bool {
+    let text = text.replace('\'', "");
+    let lines: Vec<_> = text.lines().take(number as usize).collect();
+    let Some((key, _)) = lines.last().unwrap().split_once(" = ") else {
+        return false;
+    };
+    let mut headers = lines.iter().filter(|line| line.starts_with('['));
+    let Some(section) = headers.next_back() else {
+        return false;
+    };
+    let section = section.trim_matches(['[', ']']);
+    key.match_indices('.')
+        .any(|(dot, _)| lines.contains(&&*format!("[[{section}.{}]]", &key[..dot])))
+}
+
 #[test]
 fn tables_may_be_defined_and_extended_as_in_toml() {
     let mut accepted = 0;
@@ -23,14 +40,20 @@ fn tables_may_be_defined_and_extended_as_in_toml() {
             ];
             text += &forms[rng.usize(..forms.len())].replace('K', &key.join("."));
         }
-        let ours = !compile(&text)
-            .unwrap_err()
-            .to_string()
-            .contains("already defined");
-        let theirs = text.parse::<toml::Table>().is_ok();
-        // The crate also lets a dotted key reach into a [[list]] that an earlier header made.
-        let lenient = theirs && text.contains("[[") && text.contains(" = ");
-        assert!(ours == theirs || lenient, "{text}");
+        let errors = compile(&text).unwrap_err().errors;
+        let redefined: Vec<_> = errors
+            .iter()
+            .filter(|error| error.message.contains("already defined"))
+            .collect();
+        let ours = redefined.is_empty();
+        if text.parse::<toml::Table>().is_ok() {
+            // The `toml` crate accepts one thing that we refuse, and no other line is excused.
+            for error in redefined {
+                assert!(extends_array_of_tables(&text, error.at.line), "{text}");
+            }
+        } else {
+            assert!(!ours, "{text}");
+        }
         accepted += usize::from(ours);
     }
     assert!((2000..18_000).contains(&accepted), "{accepted}");
