@@ -3,6 +3,10 @@
 //! Every line has `event`, `user`, `uid`, `session`, `role` and `rule`, in that order, with `-`
 //! where there is none. A thread does the writing, so a stalled log stalls no login; if its queue
 //! overflows, the next line says how many were lost.
+//!
+//! A log daemon drops the end of a long message without a word, so a line is kept short enough
+//! here. Its fields are in order of importance, and each takes the room that it needs, short of a
+//! reserve for every later field. So no value can push another field out of the line.
 
 use std::fmt::{Display, Write};
 use std::sync::LazyLock;
@@ -15,12 +19,19 @@ use rbac_common::text::log_value;
 use syslog::{Facility, Formatter3164, Logger, LoggerBackend};
 
 const QUEUE_BYTES: usize = 16 << 20;
-/// A longer value is cut, so that a line stays one datagram.
-const VALUE_CHARS: usize = 4096;
+/// By default rsyslog keeps 8,096 bytes of a message. The rest is for the headers that we and a
+/// forwarding log daemon put in front.
+const MAX_LINE_BYTES: usize = 7680;
+/// A longer value is cut even if the line has room for it.
+const MAX_VALUE_CHARS: usize = 4096;
+/// The room that a value is sure of, however long the values before it are.
+const RESERVED_VALUE_BYTES: usize = 256;
+/// The field that is written last. The caller chooses it freely, and it says the least.
+const LAST_KEY: &str = "directory";
 
 static QUEUED_BYTES: AtomicUsize = AtomicUsize::new(0);
 static LOST: AtomicUsize = AtomicUsize::new(0);
-static QUEUE: LazyLock<Sender<Line>> = LazyLock::new(|| {
+static QUEUE: LazyLock<Sender<Message>> = LazyLock::new(|| {
     let (queue, lines) = channel();
     // Without the thread, sending fails and lines go to stderr.
     let _ = std::thread::Builder::new()
@@ -57,6 +68,17 @@ impl Actor {
 
 #[must_use = "a line is written by `notice`, `warning` or `error`"]
 pub struct Line {
+    event: String,
+    fields: Vec<Field>,
+}
+
+struct Field {
+    key: String,
+    value: String,
+}
+
+/// A finished line on its way to syslog.
+struct Message {
     text: String,
     level: Level,
 }
@@ -70,8 +92,8 @@ enum Level {
 
 pub fn line(event: &str, actor: &Actor, role: Option<&str>, rule: Option<&str>) -> Line {
     let line = Line {
-        text: format!("event={event}"),
-        level: Level::Notice,
+        event: event.to_owned(),
+        fields: Vec::new(),
     };
     line.or_dash("user", actor.user.as_ref())
         .or_dash("uid", actor.uid)
@@ -93,12 +115,10 @@ pub fn fault(message: impl Display) {
 
 impl Line {
     pub fn with(mut self, key: &str, value: impl Display) -> Self {
-        let mut value = value.to_string();
-        if let Some((end, _)) = value.char_indices().nth(VALUE_CHARS) {
-            let cut = value.split_off(end).len();
-            let _ = write!(value, "... ({cut} more bytes)");
-        }
-        let _ = write!(self.text, " {key}={}", log_value(&value));
+        self.fields.push(Field {
+            key: key.to_owned(),
+            value: value.to_string(),
+        });
         self
     }
 
@@ -130,24 +150,70 @@ impl Line {
 
     /// Anyone can cause refusals, so they must not crowd out the record of what was granted.
     fn room(&self) -> usize {
-        match self.text.starts_with("event=refuse ") {
+        match self.event == "refuse" {
             true => QUEUE_BYTES / 2,
             false => QUEUE_BYTES,
         }
     }
 
-    fn queue(mut self, level: Level) {
-        self.level = level;
+    /// The line as it is written, of at most [`MAX_LINE_BYTES`].
+    fn into_text(mut self) -> String {
+        self.fields.sort_by_key(|field| field.key == LAST_KEY);
+        let reserves: Vec<usize> = self.fields.iter().map(Field::reserve).collect();
+        let mut reserved: usize = reserves.iter().sum();
+        let mut text = format!("event={}", self.event);
+        for (field, reserve) in self.fields.iter().zip(reserves) {
+            reserved -= reserve;
+            // Writing to a String cannot fail.
+            let _ = write!(text, " {}=", field.key);
+            let room = MAX_LINE_BYTES.saturating_sub(text.len() + reserved);
+            text.push_str(&escape_within(&field.value, room));
+        }
+        text
+    }
+
+    fn queue(self, level: Level) {
         if QUEUED_BYTES.load(Ordering::Relaxed) > self.room() {
             LOST.fetch_add(1, Ordering::Relaxed);
             return;
         }
-        QUEUED_BYTES.fetch_add(self.text.len(), Ordering::Relaxed);
-        if let Err(unsent) = QUEUE.send(self) {
+        let text = self.into_text();
+        QUEUED_BYTES.fetch_add(text.len(), Ordering::Relaxed);
+        if let Err(unsent) = QUEUE.send(Message { text, level }) {
             QUEUED_BYTES.fetch_sub(unsent.0.text.len(), Ordering::Relaxed);
             to_stderr(&unsent.0);
         }
     }
+}
+
+impl Field {
+    /// The bytes to keep free for this field, with its space, key and `=`.
+    fn reserve(&self) -> usize {
+        let value = match self.value.len() < RESERVED_VALUE_BYTES {
+            true => log_value(&self.value).len().min(RESERVED_VALUE_BYTES),
+            false => RESERVED_VALUE_BYTES,
+        };
+        self.key.len() + 2 + value
+    }
+}
+
+/// `value` escaped for the log, in at most `room` bytes. One that has to be cut says so at its end.
+fn escape_within(value: &str, room: usize) -> String {
+    if value.chars().nth(MAX_VALUE_CHARS).is_none() {
+        let whole = log_value(value);
+        if whole.len() <= room {
+            return whole.into_owned();
+        }
+    }
+    let cut_at = |end: usize| {
+        let (kept, rest) = value.split_at_checked(end).unwrap_or(("", value));
+        log_value(&format!("{kept}... ({} more bytes)", rest.len())).into_owned()
+    };
+    // Cutting before escaping keeps every escape sequence, and the closing quote, whole.
+    let ends = value.char_indices().map(|(end, _)| end);
+    let ends: Vec<usize> = ends.take(MAX_VALUE_CHARS + 1).collect();
+    let fitting = ends.partition_point(|end| cut_at(*end).len() <= room);
+    cut_at(ends.get(fitting.saturating_sub(1)).copied().unwrap_or(0))
 }
 
 /// Gives the queue a moment to empty before the daemon exits.
@@ -160,7 +226,7 @@ pub fn flush() {
 
 type Syslog = Logger<LoggerBackend, Formatter3164>;
 
-fn write_all(lines: Receiver<Line>) {
+fn write_all(lines: Receiver<Message>) {
     let mut syslog = None;
     for next in lines {
         write(&mut syslog, &next);
@@ -168,18 +234,13 @@ fn write_all(lines: Receiver<Line>) {
         let lost = LOST.swap(0, Ordering::Relaxed);
         if lost > 0 {
             let report = line("lost", &Actor::default(), None, None).with("lines", lost);
-            write(
-                &mut syslog,
-                &Line {
-                    level: Level::Error,
-                    ..report
-                },
-            );
+            let (text, level) = (report.into_text(), Level::Error);
+            write(&mut syslog, &Message { text, level });
         }
     }
 }
 
-fn write(syslog: &mut Option<Syslog>, line: &Line) {
+fn write(syslog: &mut Option<Syslog>, line: &Message) {
     let send = |syslog: &mut Syslog| match line.level {
         Level::Notice => syslog.notice(&line.text).is_ok(),
         Level::Warning => syslog.warning(&line.text).is_ok(),
@@ -201,7 +262,7 @@ fn write(syslog: &mut Option<Syslog>, line: &Line) {
     }
 }
 
-fn to_stderr(line: &Line) {
+fn to_stderr(line: &Message) {
     use std::io::Write;
     // There is nowhere else to turn.
     let _ = writeln!(std::io::stderr(), "{}", line.text);
@@ -213,7 +274,7 @@ mod tests {
 
     #[test]
     fn a_line_has_its_fixed_fields_and_stays_one_line() {
-        let text = line("refuse", &Actor::root(), Some("a\n rule=x"), None).text;
+        let text = line("refuse", &Actor::root(), Some("a\n rule=x"), None).into_text();
         assert_eq!(
             text,
             r#"event=refuse user=root uid=0 session=- role="a\n rule\u{3d}x" rule=-"#
@@ -229,8 +290,39 @@ mod tests {
     #[test]
     fn a_long_value_is_cut_and_says_so() {
         let text = line("x", &Actor::default(), None, None)
-            .with("v", "é".repeat(5000))
-            .text;
-        assert!(text.ends_with("é... (1808 more bytes)\""), "{text}");
+            .with("v", "a".repeat(5000))
+            .into_text();
+        assert!(text.ends_with("a... (904 more bytes)\""), "{text}");
+    }
+
+    #[test]
+    fn a_long_directory_gives_way_to_the_command() {
+        let command = "c".repeat(MAX_VALUE_CHARS);
+        let text = line("command", &Actor::root(), None, None)
+            .with("directory", "=".repeat(1500))
+            .with("command", &command)
+            .into_text();
+        assert!(text.len() <= MAX_LINE_BYTES);
+        assert!(text.contains(&format!(" command={command} directory=\"\\u{{3d}}")));
+        assert!(text.ends_with(" more bytes)\""), "{text}");
+    }
+
+    #[test]
+    fn every_field_survives_whatever_the_others_hold() {
+        for filler in ["a", "=", "é", "\u{202e}", "\\", "🙂"] {
+            for length in [0, 40, 255, 256, 1300, 4096, 4097, 20_000] {
+                let long = filler.repeat(length);
+                let text = line("x", &Actor::root(), Some(&long), Some(&long))
+                    .with("directory", &long)
+                    .with("reason", &long)
+                    .with("command", &long)
+                    .with("job", 7)
+                    .into_text();
+                assert!(text.len() <= MAX_LINE_BYTES, "{length} of {filler}");
+                assert_eq!(text.matches('=').count(), 10, "{text}");
+                assert_eq!(text.matches('"').count() % 2, 0, "{text}");
+                assert!(text.contains(" job=7 directory="), "{text}");
+            }
+        }
     }
 }

@@ -2,18 +2,26 @@
 
 use crate::{Host, eventually};
 
+/// The journalctl arguments that the manual gives for the daemon's lines, and nobody else's.
+pub const JOURNAL_FILTER: &str = "-t rbacd _UID=0 _SYSTEMD_CGROUP=/system.slice/rbacd.service";
+
 impl Host {
     /// Every message that rbacd has logged since the host booted, oldest first.
     #[track_caller]
     pub fn log(&self) -> Vec<String> {
-        self.log_of("rbacd")
+        self.messages(JOURNAL_FILTER)
     }
 
     /// The messages with this syslog tag. One that holds a newline is still one message.
     #[track_caller]
     pub fn log_of(&self, tag: &str) -> Vec<String> {
+        self.messages(&format!("--identifier {tag}"))
+    }
+
+    #[track_caller]
+    fn messages(&self, filter: &str) -> Vec<String> {
         let entries = self.sh(&format!(
-            "journalctl --sync && journalctl --all --output json --identifier {tag}"
+            "journalctl --sync && journalctl --all --output json {filter}"
         ));
         entries.ok().stdout.lines().map(message).collect()
     }

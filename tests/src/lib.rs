@@ -23,6 +23,7 @@ mod wait;
 mod watching;
 
 pub use host::{Host, repository};
+pub use journal::JOURNAL_FILTER;
 pub use login::{Auth, Login, password};
 pub use output::Output;
 pub use process::Process;

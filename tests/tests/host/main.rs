@@ -11,6 +11,7 @@ mod administration;
 mod answers;
 mod applications;
 mod approval;
+mod audit_log;
 mod commands;
 mod constraints;
 mod deadlines;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rbac_tests::story::{self, LEDGER, POLICY};
-use rbac_tests::{Host, NOBODY, eventually};
+use rbac_tests::{Host, JOURNAL_FILTER, NOBODY, eventually};
 
 const LONG: Duration = Duration::from_secs(300);
 const STANDING: &str = "[role.staff]\ngroups = [\"accounting\"]\n\
@@ -76,10 +76,14 @@ fn ten_thousand_logins_leak_nothing_in_the_daemon_or_the_login_program() {
     println!("daemon after 1,000 and 11,000 logins: {before:?}, {after:?}");
     assert_eq!(before[..2], after[..2]);
     assert!(after[2] <= before[2] + 512, "{before:?} grew to {after:?}");
-    host.sh("journalctl -t rbacd -o cat | grep -c '^event=refuse'; true")
-        .prints("0");
-    host.sh("journalctl -t rbacd -o cat | grep -c '^event=activate user=carol'")
-        .prints("11000");
+    host.sh(&format!(
+        "journalctl {JOURNAL_FILTER} -o cat | grep -c '^event=refuse'; true"
+    ))
+    .prints("0");
+    host.sh(&format!(
+        "journalctl {JOURNAL_FILTER} -o cat | grep -c '^event=activate user=carol'"
+    ))
+    .prints("11000");
 }
 
 #[test]

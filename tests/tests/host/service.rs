@@ -1,6 +1,6 @@
 //! The daemon as a system service: who may call what, its unit, its log, reloads, and rbacctl's answers.
 
-use rbac_tests::{eventually, quote, story};
+use rbac_tests::{JOURNAL_FILTER, eventually, quote, story};
 use serde_json::json;
 
 use crate::observe::{STATUS, active, session_id};
@@ -118,7 +118,7 @@ fn each_event_is_one_audit_line_and_users_text_stays_text() {
         );
         assert_eq!(line.matches("event=").count(), 1, "{line}");
     }
-    host.sh("journalctl -t rbacd -o json | jq -r 'select(.MESSAGE | startswith(\"event=\")) | .SYSLOG_FACILITY' | sort -u")
+    host.sh(&format!("journalctl {JOURNAL_FILTER} -o json | jq -r 'select(.MESSAGE | startswith(\"event=\")) | .SYSLOG_FACILITY' | sort -u"))
         .prints("10");
 }
 
