@@ -3,6 +3,7 @@
 mod installation;
 mod kernel;
 mod pam;
+mod sssd;
 mod stack;
 
 use rbac_common::text::printable;
@@ -47,15 +48,14 @@ struct Check {
 }
 
 pub fn doctor(format: Format) -> Outcome {
+    let mut pam_findings = pam::check(&stack::read_installed, &stack::installed_services());
+    pam_findings.extend(sssd::check(&stack::read_installed));
     let checks = [
         ("daemon", installation::daemon()),
         ("bus", installation::bus()),
         ("policy", installation::policy()),
         ("files", installation::files()),
-        (
-            "pam",
-            pam::check(&stack::read_installed, &stack::installed_services()),
-        ),
+        ("pam", pam_findings),
         ("kernel", kernel::check(&read)),
     ]
     .map(|(name, findings)| Check { name, findings });

@@ -16,7 +16,8 @@ const LOGINS: [&str; 7] = [
     "lightdm",
     "sddm",
 ];
-/// A host may do without roles in these.
+/// A host may do without roles in these. Unlike the programs above, they keep the groups that the
+/// session line gives, so it does not matter whether they reach the auth line.
 const SWITCHES: [&str; 4] = ["su", "su-l", "sudo", "sudo-i"];
 const USER_MANAGER: &str = "systemd-user";
 
@@ -34,7 +35,8 @@ pub fn check(files: Files, services: &BTreeSet<String>) -> Vec<Finding> {
         for &kind in kinds {
             let found = match stack::load(files, service, kind) {
                 Ok(lines) => {
-                    if kind != "account" && !lines.iter().any(|line| line.module == MODULE) {
+                    let has_ours = lines.iter().any(|line| line.module == MODULE);
+                    if kind != "account" && needs_line(service, kind) && !has_ours {
                         absent.push(kind);
                     }
                     examine(service, kind, &lines)
@@ -56,6 +58,11 @@ pub fn check(files: Files, services: &BTreeSet<String>) -> Vec<Finding> {
         findings.push(note(message, "restore it from the package"));
     }
     findings
+}
+
+/// Whether anything is lost if `service` does not reach our line of this kind.
+fn needs_line(service: &str, kind: &str) -> bool {
+    kind != "auth" || !SWITCHES.contains(&service)
 }
 
 fn missing(service: &str, kinds: &[&str]) -> Option<Finding> {
@@ -91,7 +98,9 @@ fn examine(service: &str, kind: &str, lines: &[Line]) -> Vec<Finding> {
         .filter(|(_, line)| line.module == MODULE)
     {
         let before = lines.get(..place).unwrap_or_default();
-        findings.extend((0..place).filter_map(|from| skip(kind, lines.get(from..=place)?)));
+        if needs_line(service, kind) {
+            findings.extend((0..place).filter_map(|from| skip(kind, lines.get(from..=place)?)));
+        }
         if kind == "session"
             && LOGINS.contains(&service)
             && !before.iter().any(|line| line.module == "pam_loginuid.so")

@@ -70,6 +70,58 @@ fn doctor_finds_each_broken_pam_stack() {
 }
 
 #[test]
+fn doctor_agrees_with_what_su_and_sudo_really_give() {
+    let host = Host::with_policy(
+        "[role.clerk]\ngroups = ['accounting']\n[user.betty]\nroles = ['clerk']\ndefault_roles = ['clerk']\n",
+    );
+    let switches = [
+        "su betty -c id",
+        "su - betty -c id",
+        "sudo -u betty id",
+        "sudo -i -u betty id",
+    ];
+    for edit in ["true", "sed -i /pam_rbac/d /etc/pam.d/common-auth"] {
+        host.sh(edit).ok();
+        for switch in switches {
+            host.sh(switch).ok().says("accounting");
+        }
+        host.sh(DOCTOR).lacks("pam_rootok").lacks("pam: su");
+    }
+    host.sh("sed -i /pam_rbac/d /etc/pam.d/common-session*")
+        .ok();
+    for switch in switches {
+        host.sh(switch).ok().lacks("accounting");
+    }
+    host.sh(DOCTOR)
+        .says("su has no session line")
+        .says("sudo has no session line");
+}
+
+#[test]
+fn doctor_asks_for_a_gpo_mapping_under_sssd_with_active_directory() {
+    let host = Host::boot();
+    host.write(
+        "/etc/sssd/sssd.conf",
+        "[domain/corp.example]\nid_provider = ad\naccess_provider = ad\n",
+    );
+    // Until PAM uses SSSD, its settings do not matter.
+    host.sh(&format!("chmod 600 /etc/sssd/sssd.conf && {DOCTOR}"))
+        .ok();
+    host.sh("pam-auth-update --enable sss").ok();
+    host.sh(DOCTOR)
+        .exits(1)
+        .says("add `ad_gpo_map_permit = +rbacd` to [domain/corp.example]");
+    host.sh_as("betty", DOCTOR)
+        .ok()
+        .says("sssd.conf was not checked");
+    host.write(
+        "/etc/sssd/conf.d/rbac.conf",
+        "[domain/corp.example]\nad_gpo_map_permit = +rbacd\n",
+    );
+    host.sh(DOCTOR).ok().lacks("ad_gpo_map_permit");
+}
+
+#[test]
 fn doctor_finds_each_broken_file() {
     let host = Host::boot();
     let module = host.sh("ls /usr/lib/*/security/pam_rbac.so").text();
