@@ -5,13 +5,10 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use rbac_common::policy::{Name, Policy, Role};
 
-/// The names of the roles that mean more than their permissions: those with a condition, in a
-/// separation set, required by another, able to approve or administer, or touched by `seal`.
-fn special_roles(policy: &Policy) -> BTreeSet<&str> {
-    let document = policy.document();
-    let conditioned = |role: &&Role| {
-        role.admin
-            || !role.requires.is_empty()
+/// The roles that limit who may have them, or when, where or how they may be activated.
+pub fn conditioned_roles(policy: &Policy) -> BTreeSet<&str> {
+    let has_condition = |role: &&Role| {
+        !role.requires.is_empty()
             || !role.hours.is_empty()
             || !role.hosts.is_empty()
             || role.max_members.is_some()
@@ -20,8 +17,26 @@ fn special_roles(policy: &Policy) -> BTreeSet<&str> {
             || role.approval.is_some()
             || role.reauthenticates()
     };
-    let roles = document.roles.iter().filter(conditioned);
+    let roles = policy.document().roles.iter().filter(has_condition);
+    roles.map(|role| role.name.as_str()).collect()
+}
+
+/// The roles that give their members more than the listed permissions, with their seniors: the
+/// right to approve, a lifted seal, or whatever an administrator's `can_grant` may add later.
+pub fn empowering_roles(policy: &Policy) -> BTreeSet<&str> {
+    let roles = policy.document().roles.iter();
+    let unsealed = roles.filter(|role| role.seal.as_ref().is_some_and(|seal| !seal.value));
+    let direct = approvers(policy).chain(unsealed.map(|role| role.name.as_str()));
+    &names_of(policy.with_seniors(direct)) | &grantable_roles(policy)
+}
+
+/// The names of the roles that mean more than their permissions: those with a condition, in a
+/// separation set, required by another, able to approve or administer, or touched by `seal`.
+fn special_roles(policy: &Policy) -> BTreeSet<&str> {
+    let document = policy.document();
+    let roles = document.roles.iter().filter(|role| role.admin);
     (roles.map(|role| role.name.as_str()))
+        .chain(conditioned_roles(policy))
         .chain(sealing_roles(policy))
         .chain(document.roles.iter().flat_map(|role| names(&role.requires)))
         .chain(

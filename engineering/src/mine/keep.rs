@@ -1,8 +1,8 @@
 //! What mining takes over from an existing policy.
 //!
-//! Every definition stays. A role that is only a list of permissions goes to whoever needs it. Any
-//! other stays with those who have it: handing it on would bind them, let them approve, or
-//! put them within an admin's `can_grant`.
+//! Every definition stays. A role goes to whoever needs it and holds all its permissions in the
+//! file, and brings its constraints along. The exception is a role that would give more than its
+//! permissions, such as the right to approve: that stays with those who have it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +11,8 @@ use jiff::tz::TimeZone;
 use rbac_common::policy::{Assignee, Policy, listed};
 
 use crate::access::Access;
-use crate::containment::{grantable_roles, names, restricted_roles};
+use crate::containment::{empowering_roles, grantable_roles, names, pick, restricted_roles};
+use crate::writer::unplaced;
 
 /// The time, and this host's zone.
 pub type Now<'a> = (Timestamp, &'a TimeZone);
@@ -21,6 +22,7 @@ pub struct Kept<'a> {
     /// The permissions of each role that has only ones from the file.
     numbered: BTreeMap<&'a str, Vec<u32>>,
     restricted: BTreeSet<&'a str>,
+    empowering: BTreeSet<&'a str>,
     now: Now<'a>,
 }
 
@@ -38,6 +40,7 @@ impl<'a> Kept<'a> {
             policy,
             numbered: numbered.collect(),
             restricted: &restricted_roles(policy) | &grantable_roles(policy),
+            empowering: empowering_roles(policy),
             now,
         }
     }
@@ -106,16 +109,33 @@ impl<'a> Kept<'a> {
         entry
     }
 
-    pub fn notice(&self) -> Option<String> {
-        let mut bound = self
-            .restricted
-            .iter()
-            .filter(|role| !self.policy.permissions_of(role).is_empty())
-            .peekable();
-        bound.peek()?;
-        Some(format!(
-            "kept roles with conditions or duties went to nobody new, and others get those permissions without conditions: {}",
-            listed(bound)
-        ))
+    /// Assigns to `entry` the constrained roles that supply some of `lacking`, which the user
+    /// could otherwise get only from a new role without the constraints.
+    pub fn assign_constrained(
+        &self,
+        entry: &mut Assignee,
+        granted: &[u32],
+        mut lacking: BTreeSet<u32>,
+        notices: &mut Vec<String>,
+    ) {
+        let offers: Vec<_> = (self.restricted.difference(&self.empowering))
+            .filter_map(|role| Some((*role, self.numbered.get(role)?.as_slice())))
+            .filter(|(_, held)| held.iter().all(|one| granted.binary_search(one).is_ok()))
+            .collect();
+        let chosen = pick(&mut lacking, &offers, 1);
+        for &role in &chosen {
+            entry.roles.push(unplaced(role.to_owned()));
+            // Any other role could ask for a password at login, or take a place in a dynamic set.
+            if self.policy.is_standing(role) {
+                entry.default_roles.push(unplaced(role.to_owned()));
+            }
+        }
+        if !chosen.is_empty() {
+            notices.push(format!(
+                "user {} gets {} from the kept policy, and is bound by its constraints",
+                entry.name,
+                listed(chosen)
+            ));
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! From who holds what to a checked policy: finds the roles, then nests, names and assigns them.
 
+mod constraints;
 mod keep;
 mod naming;
 #[cfg(test)]
@@ -9,7 +10,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 
 use rbac_common::permission::Permission;
-use rbac_common::policy::{Assignee, Diagnostics, Document, Name, Policy, Role};
+use rbac_common::policy::{
+    Assignee, Diagnostic, Diagnostics, Document, Name, Policy, Role, listed,
+};
 use rbac_common::text::printable;
 use serde::Serialize;
 
@@ -17,6 +20,7 @@ use crate::access::Access;
 use crate::containment::{WORTH_CONTAINING, names, pick};
 use crate::cover::{self, Control, Problem, Stop, TooLarge, transpose};
 use crate::writer::{self, set_permissions, unplaced};
+use constraints::{Constraints, Member};
 use keep::Kept;
 pub use keep::Now;
 use naming::Names;
@@ -112,7 +116,7 @@ pub fn mine(
     now: Now,
 ) -> Result<Mined, MineError> {
     let kept = Kept::new(keep, access, now);
-    let mut notices = Vec::from_iter(kept.notice());
+    let mut notices = Vec::new();
     let mut document = keep.document().clone();
     let granted: BTreeMap<&str, &[u32]> = access
         .users
@@ -134,6 +138,15 @@ pub fn mine(
 
     let holders = transpose(&access.granted, access.permissions.len());
     let free = Subsets::new(kept.free_roles().map(|(_, held)| held), &holders);
+    let constraints = Constraints::new(keep, access);
+    apply_constraints(
+        &kept,
+        &constraints,
+        &free,
+        &granted,
+        &mut users,
+        &mut notices,
+    )?;
     // For each user, what a role that is new to them may give, and what such roles must.
     let (open, lacking): (Vec<Vec<u32>>, Vec<BTreeSet<u32>>) = (granted.iter())
         .map(|(user, granted)| {
@@ -177,10 +190,9 @@ pub fn mine(
     let mut role_names: Vec<String> = kept.free_roles().map(|(name, _)| name.to_owned()).collect();
     let new_roles = define(access, &cover.roles, &all, &holders, &mut role_names, keep);
     for ((&user, open), mut lacking) in granted.keys().zip(&open).zip(lacking) {
-        let entry = users.entry(user.to_owned()).or_insert_with(|| Assignee {
-            name: user.to_owned(),
-            ..Assignee::default()
-        });
+        let Some(entry) = users.get_mut(user) else {
+            continue;
+        };
         let roles = named(pick(&mut lacking, &all.within(open), 1), &role_names);
         // Active from login, as the access was before.
         let defaults: BTreeSet<String> = names(&entry.default_roles).map(str::to_owned).collect();
@@ -233,6 +245,68 @@ pub fn mine(
         report,
         notices,
     })
+}
+
+/// Gives each user the constrained kept roles that their permissions call for, and refuses if new
+/// roles would still get around a constraint.
+fn apply_constraints(
+    kept: &Kept,
+    constraints: &Constraints,
+    free: &Subsets,
+    granted: &BTreeMap<&str, &[u32]>,
+    users: &mut BTreeMap<String, Assignee>,
+    notices: &mut Vec<String>,
+) -> Result<(), MineError> {
+    let mut violations = Vec::new();
+    let mut partly_bypassed = BTreeMap::<&str, Vec<&str>>::new();
+    for (&name, &granted) in granted {
+        let entry = users.entry(name.to_owned()).or_insert_with(|| Assignee {
+            name: name.to_owned(),
+            ..Assignee::default()
+        });
+        let roles_before = constraints.authorized(names(&entry.roles));
+        let permissions_before = kept.supplied(names(&entry.roles));
+        // The kept policy itself puts no constraint on what its plain roles give.
+        let offered = free.within(granted).into_iter().flat_map(|(_, held)| held);
+        let mut wanted: BTreeSet<u32> = granted.iter().copied().collect();
+        for supplied in offered.chain(&permissions_before) {
+            wanted.remove(supplied);
+        }
+        kept.assign_constrained(entry, granted, wanted.clone(), notices);
+        let lacking = &wanted - &kept.supplied(names(&entry.roles));
+        let member = Member {
+            name,
+            granted,
+            roles_before,
+            permissions_before,
+            roles_after: constraints.authorized(names(&entry.roles)),
+            unconstrained: &lacking,
+        };
+        violations.extend(constraints.violations(&member));
+        for role in constraints.partly_bypassed(&member) {
+            partly_bypassed.entry(role).or_default().push(name);
+        }
+    }
+    if !violations.is_empty() {
+        let errors = violations.into_iter().map(|message| Diagnostic {
+            at: Default::default(),
+            message,
+            help: None,
+            snippet: None,
+        });
+        let errors = errors.collect();
+        return Err(MineError::Invalid(
+            Vec::new(),
+            Diagnostics { errors, omitted: 0 },
+        ));
+    }
+    notices.extend(partly_bypassed.into_iter().map(|(role, users)| {
+        format!(
+            "new roles give permissions of the kept role {role}, without its constraints, to {}",
+            listed(users)
+        )
+    }));
+    Ok(())
 }
 
 fn named(roles: Vec<usize>, role_names: &[String]) -> Vec<Name> {

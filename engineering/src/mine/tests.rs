@@ -201,19 +201,19 @@ fn kept_roles_are_used_before_new_ones() {
 }
 
 #[test]
-fn a_kept_role_with_conditions_stays_with_its_members() {
+fn a_kept_role_with_conditions_brings_them_to_its_new_members() {
     let keep = "[role.night]\nactions = ['a']\nhours = ['Mon 01:00-02:00']\n[admin_role.boss]\ncan_review = true\n\
                 [user.ann]\nroles = ['night', 'boss']\nuntil = { night = 2030-01-01 }\n\
                 [user.gone]\nroles = ['night']\ndefault_roles = ['night']\n[group.staff]\nroles = ['night']";
     let (mined, policy) = mined(&access(&[("ann", &["a"]), ("bo", &["a"])]), keep, 0);
     assert_eq!(roles_of(&policy, "ann"), ["night", "boss"]);
     assert!(policy.user("ann").unwrap().until("night").is_some());
-    assert_eq!(roles_of(&policy, "bo"), ["a"]);
+    assert_eq!(roles_of(&policy, "bo"), ["night"]);
     assert!(policy.user("gone").is_none() && policy.group("staff").is_none());
     let notices = mined.notices.join("\n");
     assert!(
         [
-            "without conditions: night",
+            "user bo gets night from the kept policy",
             "user gone loses night",
             "group staff loses night"
         ]
@@ -236,6 +236,103 @@ fn no_other_role_gives_a_user_what_they_had_only_under_conditions() {
         assert_eq!(roles_of(&policy, "ann"), ["p", "x"], "{condition}");
         assert_eq!(policy.permissions_of("x").len(), 1);
     }
+}
+
+const PAY_OR_APPROVE: &str = "role.staff.actions = ['read']\n\
+    role.pay = { contains = ['staff'], actions = ['ledger.pay'] }\n\
+    role.approve = { contains = ['staff'], actions = ['ledger.approve'] }\n\
+    separation.four-eyes = { kind = 'static', roles = ['pay', 'approve'] }\n";
+
+#[track_caller]
+fn refusal(users: &[(&str, &[&str])], keep: &str) -> String {
+    let mined = try_mining(&access(users), keep, 0);
+    mined.map(|mined| mined.text).unwrap_err().to_string()
+}
+
+#[test]
+fn nobody_gets_both_sides_of_a_static_set_by_any_route() {
+    let both: &[&str] = &["read", "ledger.pay", "ledger.approve"];
+    for (held, more) in [
+        (both, ""),
+        (both, "user.ann.roles = ['pay']"),
+        (both, "role.clerk.actions = ['ledger.approve']"),
+        (both, "role.x.approval.by = ['approve']"),
+        (&["ledger.pay", "ledger.approve"], ""),
+        (&["ledger.*"], ""),
+    ] {
+        let error = refusal(&[("ann", held)], &format!("{PAY_OR_APPROVE}{more}"));
+        assert!(
+            error.contains("user ann ") && error.contains("separation four-eyes (test:4)"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn one_side_of_a_set_is_given_as_the_kept_role_so_that_the_set_binds_later() {
+    let users = access(&[
+        ("ann", &["read", "ledger.pay"]),
+        ("bo", &["read", "ledger.approve"]),
+    ]);
+    let (mined, policy) = mined(&users, PAY_OR_APPROVE, 0);
+    assert_eq!(roles_of(&policy, "ann"), ["pay"]);
+    assert_eq!(roles_of(&policy, "bo"), ["approve"]);
+    assert_eq!(mined.report.roles, 3);
+}
+
+#[test]
+fn a_dynamic_set_is_either_enforced_on_the_result_or_refused() {
+    let keep = PAY_OR_APPROVE.replace("static", "dynamic");
+    let both: &[&str] = &["read", "ledger.pay", "ledger.approve"];
+    let (_, policy) = mined(&access(&[("ann", both)]), &keep, 0);
+    assert_eq!(roles_of(&policy, "ann"), ["approve", "pay"]);
+    assert!(policy.user("ann").unwrap().default_roles.is_empty());
+    for (held, more) in [
+        (both, "role.x.approval.by = ['approve']"),
+        (both, "role.clerk.actions = ['ledger.approve']"),
+        (&["read", "ledger.*"], ""),
+        (&["read", "ledger.pay", "ledger.approve", "*"], ""),
+    ] {
+        let error = refusal(&[("ann", held)], &format!("{keep}{more}"));
+        assert!(error.contains("separation four-eyes"), "{error}");
+    }
+}
+
+#[test]
+fn no_new_role_copies_a_role_to_get_around_its_limits() {
+    let pay = "role.pay.actions = ['a.pay']\nrole.trained.actions = ['t']\nuser.ann.roles = ['pay', 'trained']\n";
+    for (bo, limit, said) in [
+        ("a.pay", "role.pay.max_members = 1", "max_members = 1"),
+        (
+            "a.pay",
+            "role.pay.requires = ['trained']",
+            "requires trained",
+        ),
+        (
+            "a.*",
+            "role.pay.reauthenticate = true",
+            "without its conditions",
+        ),
+        (
+            "a.pay",
+            "role.pay.approval.by = ['pay']",
+            "without its conditions",
+        ),
+    ] {
+        let users: [(&str, &[&str]); 2] = [("ann", &["a.pay", "t"]), ("bo", &[bo])];
+        let error = refusal(&users, &format!("{pay}{limit}"));
+        assert!(error.contains("bo") && error.contains(said), "{error}");
+    }
+}
+
+#[test]
+fn part_of_a_constrained_role_is_given_with_a_notice() {
+    let keep = "role.deploy = { actions = ['a', 'b'], reauthenticate = true }";
+    let (mined, _) = mined(&access(&[("bo", &["a"])]), keep, 0);
+    assert_eq!(
+        mined.notices,
+        ["new roles give permissions of the kept role deploy, without its constraints, to bo"]
+    );
 }
 
 #[test]

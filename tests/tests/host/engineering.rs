@@ -101,3 +101,38 @@ fn a_long_search_shows_progress_and_ctrl_c_keeps_its_result() {
         .run("rbacctl review matrix --policy policy.toml | sort | diff - <(sort /srv/access.csv)")
         .ok();
 }
+
+#[test]
+fn mining_around_a_kept_policy_does_not_defeat_its_separation() {
+    let keep = |kind: &str| {
+        format!(
+            "role.pay.actions = ['pay']\nrole.approve.actions = ['approve']\n\
+             separation.four-eyes = {{ kind = '{kind}', roles = ['pay', 'approve'] }}\n"
+        )
+    };
+    let host = Host::boot();
+    host.write(
+        "/root/access.csv",
+        "user,permission\nbetty,pay\nbetty,approve\n",
+    );
+    let mine = "rbacctl mine /root/access.csv --keep /root/keep.toml -o /root/mined.toml";
+
+    host.write("/root/keep.toml", keep("static"));
+    host.sh(mine)
+        .exits(1)
+        .warns("user betty would gain the permissions of approve and pay")
+        .warns("separation four-eyes (/root/keep.toml:3)");
+    host.sh("test -e /root/mined.toml").fails();
+
+    host.write("/root/keep.toml", keep("dynamic"));
+    host.sh(mine).ok();
+    host.set_policy(&host.read("/root/mined.toml"));
+    let mut betty = host.terminal("betty");
+    betty.run("rbacctl assume-role pay").ok();
+    betty.run("rbacctl check pay").ok();
+    betty.run("rbacctl check approve").exits(1);
+    betty
+        .run("rbacctl assume-role approve")
+        .exits(1)
+        .says("four-eyes");
+}
