@@ -12,12 +12,12 @@ use crate::cover::distinct;
 pub struct Access {
     pub(crate) users: Vec<String>,
     pub(crate) permissions: Vec<Permission>,
-    /// For each user, places in `permissions`, in order.
+    /// For each user, the sorted indexes of their permissions in `permissions`.
     pub(crate) granted: Vec<Vec<u32>>,
 }
 
 impl Access {
-    /// From each user's places in `permissions`, which may repeat itself.
+    /// Builds it from each user's indexes into `permissions`. That list may hold duplicates.
     pub(crate) fn new(held: BTreeMap<String, Vec<usize>>, permissions: Vec<Permission>) -> Self {
         let mut sorted: Vec<_> = permissions.into_iter().zip(0_usize..).collect();
         sorted.sort_unstable();

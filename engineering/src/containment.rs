@@ -1,4 +1,5 @@
-//! Where one role can contain another without changing anything but the length of the policy.
+//! Decides where one role may contain another. That must only shorten the policy, and never change
+//! who is bound by a constraint.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
@@ -49,7 +50,8 @@ fn special_roles(policy: &Policy) -> BTreeSet<&str> {
         .collect()
 }
 
-/// The roles that say `seal`, and their juniors, for whose groups they speak too.
+/// The roles that set `seal`, and their juniors, since the setting also applies to a junior's
+/// groups.
 fn sealing_roles(policy: &Policy) -> BTreeSet<&str> {
     let saying = policy
         .document()
@@ -91,8 +93,8 @@ pub fn names(list: &[Name]) -> impl Iterator<Item = &str> {
     list.iter().map(|name| name.value.as_str())
 }
 
-/// Picks among `offers` while one supplies `least` of `wanted`, and takes those out of `wanted`.
-/// An offer that later picks make needless is dropped again.
+/// Greedy set cover: picks offers for as long as one supplies at least `least` items of `wanted`,
+/// and removes those items from `wanted`. An offer that later picks make redundant is dropped.
 pub fn pick<'a, K: Copy, T: Ord + Clone + 'a>(
     wanted: &mut BTreeSet<T>,
     offers: &[(K, &'a [T])],
@@ -100,7 +102,8 @@ pub fn pick<'a, K: Copy, T: Ord + Clone + 'a>(
 ) -> Vec<K> {
     let mut picked: Vec<(K, Vec<T>)> = Vec::new();
     let at_first = wanted.clone();
-    // Gains only fall, so an offer is counted again only when it comes to the top.
+    // An offer's gain can only shrink, so it is recomputed only when it reaches the top of the
+    // heap.
     let mut heap: BinaryHeap<_> = offers
         .iter()
         .enumerate()
@@ -145,4 +148,4 @@ pub fn pick<'a, K: Copy, T: Ord + Clone + 'a>(
 }
 
 /// A junior takes one entry in `contains`, so it shortens a role if it replaces two permissions.
-pub const WORTH_CONTAINING: usize = 2;
+pub const MIN_JUNIOR_PERMISSIONS: usize = 2;

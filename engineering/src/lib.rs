@@ -1,7 +1,8 @@
 //! From the access a host grants today to a policy: import, mining and merging.
 //!
-//! Whatever is written here is first read back by the daemon's own parser and compared with the
-//! input, so a fault in a search can cost roles but never grant or lose a permission.
+//! Every policy that this crate writes is first read back by the daemon's own parser and compared
+//! with the input. A bug in a search can therefore produce too many roles, but it cannot grant or
+//! lose a permission.
 
 #![forbid(unsafe_code)]
 

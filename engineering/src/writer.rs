@@ -1,7 +1,6 @@
 //! Writes a policy document as TOML for people to read and edit.
 //!
-//! Every structure is taken apart in full, so a key added to the language cannot be lost here
-//! without the compiler saying so.
+//! Every struct is destructured without `..`, so the compiler reports a field that is not written.
 
 use std::fmt::Display;
 
@@ -16,8 +15,8 @@ use toml_writer::{ToTomlKey, ToTomlValue, TomlStringBuilder};
 pub const SIGNATURE: &str = "# Written by rbacctl";
 const WIDTH: usize = 100;
 
-/// `value`, for a document that has not been written yet.
-pub fn unplaced<T>(value: T) -> Located<T> {
+/// Wraps `value` with an empty location, for a document that has not been written yet.
+pub fn without_location<T>(value: T) -> Located<T> {
     Located {
         value,
         at: Default::default(),
@@ -29,10 +28,10 @@ pub fn set_permissions(role: &mut Role, permissions: impl IntoIterator<Item = Pe
     (role.groups, role.commands, role.services, role.actions) = Default::default();
     for permission in permissions {
         match permission {
-            Permission::Group(name) => role.groups.push(unplaced(name)),
-            Permission::Command(command) => role.commands.push(unplaced(command)),
-            Permission::Service(name) => role.services.push(unplaced(name)),
-            Permission::Action(name) => role.actions.push(unplaced(name)),
+            Permission::Group(name) => role.groups.push(without_location(name)),
+            Permission::Command(command) => role.commands.push(without_location(command)),
+            Permission::Service(name) => role.services.push(without_location(name)),
+            Permission::Action(name) => role.actions.push(without_location(name)),
         }
     }
 }
@@ -56,7 +55,7 @@ pub fn write(document: &Document, origin: &str) -> Result<(String, Policy), Diag
     Ok((out.0, policy))
 }
 
-/// Each setting's key, whether it is written, and its value in force.
+/// For each setting: its key, whether the policy sets it, and its effective value as TOML.
 pub fn settings_of(settings: &Settings) -> [(&'static str, bool, String); 7] {
     let Settings {
         max_active_roles,
@@ -145,7 +144,7 @@ impl Toml {
         }
     }
 
-    /// Nothing if it is empty, one line if that fits, else filled lines.
+    /// Writes a list on one line if it fits, and wrapped otherwise. An empty list is left out.
     fn list<T: Display>(&mut self, key: &str, items: impl IntoIterator<Item = T>) {
         let items: Vec<String> = items.into_iter().map(quoted).collect();
         let line = items.join(", ");

@@ -3,24 +3,25 @@
 
 use fastrand::Rng;
 
+use super::coverage::Coverage;
 use super::kernel::Kernel;
-use super::tally::Tally;
 
-/// How many swaps a step compares, by turns: many suit dense matrices, and one leaves a dead end.
-const COMPARED: [usize; 3] = [20, 1, 40];
-/// How often it draws to find them.
-const DRAWS: usize = 64;
-/// How rarely a step forces in any pair, whatever that costs.
-const STEPS_PER_SHAKE: u32 = 2000;
+/// How many candidate swaps one step compares. Rounds take these values in turn: many candidates
+/// suit dense matrices, and a single random one escapes a local optimum.
+const SWAPS_COMPARED: [usize; 3] = [20, 1, 40];
+/// The most random draws that one step makes to find those candidates.
+const MAX_DRAWS: usize = 64;
+/// On average once in this many steps a random pair is chosen, even if that shrinks the set.
+const STEPS_PER_RANDOM_MOVE: u32 = 2000;
 
 pub struct Bound<'a> {
     kernel: &'a Kernel,
     rng: Rng,
     /// Which chosen pairs each pair can share a role with.
-    tally: Tally,
-    /// The chosen pairs, each with its number in the tally.
+    coverage: Coverage,
+    /// The chosen pairs, each with its owner number in `coverage`.
     chosen: Vec<(u32, usize)>,
-    spare: Vec<usize>,
+    unused_owners: Vec<usize>,
     work: u64,
     compared: [usize; 3],
     pub best: Vec<u32>,
@@ -31,15 +32,15 @@ impl<'a> Bound<'a> {
         let mut bound = Self {
             kernel,
             rng: Rng::with_seed(seed),
-            tally: Tally::new(kernel.pairs.len()),
+            coverage: Coverage::new(kernel.pairs.len()),
             chosen: Vec::new(),
-            spare: Vec::new(),
+            unused_owners: Vec::new(),
             work: 0,
-            compared: COMPARED,
+            compared: SWAPS_COMPARED,
             best: Vec::new(),
         };
-        for pair in kernel.tightest_first() {
-            if bound.tally.is_untouched(pair) {
+        for pair in kernel.by_degree() {
+            if bound.coverage.is_uncovered(pair) {
                 bound.choose(pair);
                 if halted() {
                     break;
@@ -58,7 +59,7 @@ impl<'a> Bound<'a> {
                 .pick_swap()
                 .unwrap_or_else(|| self.rng.u32(..self.kernel.pairs.len() as u32));
             self.force(pair);
-            while let Some(free) = self.tightest_free() {
+            while let Some(free) = self.best_uncovered() {
                 self.choose(free);
             }
             self.record();
@@ -72,21 +73,22 @@ impl<'a> Bound<'a> {
         }
     }
 
-    fn tightest_free(&self) -> Option<u32> {
-        let free = self.tally.untouched().iter().copied();
-        free.min_by_key(|&pair| self.kernel.freedom[pair as usize])
+    fn best_uncovered(&self) -> Option<u32> {
+        let free = self.coverage.uncovered().iter().copied();
+        free.min_by_key(|&pair| self.kernel.degree[pair as usize])
     }
 
-    /// A pair that stands against just one chosen pair: of a few, the one that frees the most.
+    /// Samples pairs that conflict with exactly one chosen pair, and returns the one whose degree
+    /// is lowest compared with the pair that it would replace.
     fn pick_swap(&mut self) -> Option<u32> {
-        if self.rng.u32(..STEPS_PER_SHAKE) == 0 {
+        if self.rng.u32(..STEPS_PER_RANDOM_MOVE) == 0 {
             return None;
         }
-        let freedom = |pair: u32| self.kernel.freedom[pair as usize] as i64;
-        let swaps = (0..DRAWS).filter_map(|_| {
+        let degree = |pair: u32| self.kernel.degree[pair as usize] as i64;
+        let swaps = (0..MAX_DRAWS).filter_map(|_| {
             let (chosen, owner) = *self.rng.choice(&self.chosen)?;
-            let rival = *self.rng.choice(self.tally.sole(owner))?;
-            (rival != chosen).then(|| (freedom(rival) - freedom(chosen), rival))
+            let rival = *self.rng.choice(self.coverage.sole(owner))?;
+            (rival != chosen).then(|| (degree(rival) - degree(chosen), rival))
         });
         swaps.take(self.compared[0]).min().map(|(_, rival)| rival)
     }
@@ -103,16 +105,19 @@ impl<'a> Bound<'a> {
         self.choose(pair);
         for (rival, owner) in rivals {
             self.work +=
-                2 * kernel.each_compatible(rival, |other| self.tally.release(other, owner));
-            self.spare.push(owner);
+                2 * kernel.each_compatible(rival, |other| self.coverage.uncover(other, owner));
+            self.unused_owners.push(owner);
         }
     }
 
     fn choose(&mut self, pair: u32) {
-        let owner = self.spare.pop().unwrap_or_else(|| self.tally.new_owner());
+        let owner = self
+            .unused_owners
+            .pop()
+            .unwrap_or_else(|| self.coverage.new_owner());
         self.work += 2 * self
             .kernel
-            .each_compatible(pair, |other| self.tally.touch(other, owner));
+            .each_compatible(pair, |other| self.coverage.cover(other, owner));
         self.chosen.push((pair, owner));
     }
 }

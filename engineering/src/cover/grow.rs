@@ -1,5 +1,5 @@
-//! Finds a heavy block among weighted pairs. The search calls this in place of listing all maximal
-//! blocks, of which a dense matrix has millions.
+//! Greedily finds a block whose pairs have a large total weight. The search calls this instead of
+//! listing all maximal blocks, of which a dense matrix has millions.
 //!
 //! Each round commits to the row or column that brings the most weight for the weight it rules out.
 
@@ -8,7 +8,7 @@ use fixedbitset::FixedBitSet;
 
 use super::matrix::{Matrix, Pair};
 
-/// The share by which chance may raise a line's merit.
+/// Random noise raises the score of a row or column by up to this fraction, to break near ties.
 const NOISE: f32 = 0.1;
 
 #[derive(Clone, Copy)]
@@ -18,12 +18,12 @@ pub struct Weighted {
 }
 
 /// The rows, or the columns, that the remaining pairs lie on.
-struct Side {
+struct Axis {
     lines: Vec<u32>,
     weight: Vec<u64>,
 }
 
-impl Side {
+impl Axis {
     fn new(size: usize) -> Self {
         Self {
             lines: Vec::new(),
@@ -47,8 +47,8 @@ impl Side {
 
 pub struct Grower<'a> {
     matrix: &'a Matrix,
-    rows: Side,
-    columns: Side,
+    rows: Axis,
+    columns: Axis,
     pub work: u64,
 }
 
@@ -56,13 +56,14 @@ impl<'a> Grower<'a> {
     pub fn new(matrix: &'a Matrix) -> Self {
         Self {
             matrix,
-            rows: Side::new(matrix.rows.len()),
-            columns: Side::new(matrix.columns.len()),
+            rows: Axis::new(matrix.rows.len()),
+            columns: Axis::new(matrix.columns.len()),
             work: 0,
         }
     }
 
-    /// Thins `pairs` until they fit in one block of at most `cap` columns, and returns their weight.
+    /// Removes pairs from `pairs` until the rest fit in one block of at most `cap` columns, and
+    /// returns their weight.
     ///
     /// All must be able to share a role with `seed`, which is among them and stays.
     pub fn grow(
@@ -82,18 +83,18 @@ impl<'a> Grower<'a> {
             }
             let cells = self.rows.lines.len() * self.columns.lines.len();
             self.work += (20 + 4 * pairs.len() + 2 * cells) as u64;
-            let Some((row_merit, row)) = best_line(&self.rows, &self.columns, &matrix.rows, rng)
+            let Some((row_score, row)) = best_line(&self.rows, &self.columns, &matrix.rows, rng)
             else {
                 break;
             };
             match best_line(&self.columns, &self.rows, &matrix.columns, rng) {
-                Some((merit, column)) if merit > row_merit => {
+                Some((score, column)) if score > row_score => {
                     pairs.retain(|item| matrix.column(column).contains(item.pair.row as usize));
                 }
                 _ => pairs.retain(|item| matrix.row(row).contains(item.pair.column as usize)),
             }
         }
-        let Side { lines, weight } = &mut self.columns;
+        let Axis { lines, weight } = &mut self.columns;
         if lines.len() > cap {
             rng.shuffle(lines);
             lines.sort_by_key(|&c| (c != seed.column, std::cmp::Reverse(weight[c as usize])));
@@ -104,10 +105,11 @@ impl<'a> Grower<'a> {
     }
 }
 
-/// Of the lines that rule something out, the one with the best return. Noise breaks near ties.
+/// Among the rows (or columns) that exclude some pair, the one with the best ratio of weight kept
+/// to weight excluded.
 fn best_line(
-    side: &Side,
-    across: &Side,
+    side: &Axis,
+    across: &Axis,
     held: &[FixedBitSet],
     rng: &mut Rng,
 ) -> Option<(f32, u32)> {
@@ -119,9 +121,9 @@ fn best_line(
         });
         let lost: u64 = lost.sum();
         if lost != 0 {
-            let merit = side.weight[line as usize] as f32 / lost as f32 * (1.0 + NOISE * rng.f32());
-            if best.is_none_or(|(most, _)| merit > most) {
-                best = Some((merit, line));
+            let score = side.weight[line as usize] as f32 / lost as f32 * (1.0 + NOISE * rng.f32());
+            if best.is_none_or(|(most, _)| score > most) {
+                best = Some((score, line));
             }
         }
     }

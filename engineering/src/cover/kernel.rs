@@ -1,4 +1,5 @@
-//! What the reductions leave: the pairs still to cover, numbered, on just the lines that have one.
+//! The part of the problem that the reductions leave: the pairs that are still to be covered,
+//! numbered, in a matrix of only those rows and columns that have such a pair.
 
 use fixedbitset::FixedBitSet;
 
@@ -10,7 +11,7 @@ pub struct Kernel {
     pub matrix: Matrix,
     pub pairs: Vec<Pair>,
     /// For each pair, how many granted pairs can share a role with it.
-    pub freedom: Vec<u64>,
+    pub degree: Vec<u64>,
     /// Each row's and column's number in the matrix that this was cut from.
     outer_rows: Vec<u32>,
     outer_columns: Vec<u32>,
@@ -28,7 +29,7 @@ impl Kernel {
         let outer_columns = members(&set_of(&needed.concat(), width));
         let cut = |lists: &[Vec<u32>]| -> Vec<Vec<u32>> {
             let rows = outer_rows.iter().map(|&row| &lists[row as usize]);
-            rows.map(|held| places(held, &outer_columns)).collect()
+            rows.map(|held| indexes_in(held, &outer_columns)).collect()
         };
         let (granted, needed, width) = (cut(granted), cut(needed), outer_columns.len());
 
@@ -46,7 +47,7 @@ impl Kernel {
         }
         Self {
             matrix: Matrix::new(&granted, width),
-            freedom: freedom(&granted, width, &pairs),
+            degree: degree(&granted, width, &pairs),
             pairs,
             outer_rows,
             outer_columns,
@@ -55,7 +56,7 @@ impl Kernel {
         }
     }
 
-    /// The numbers that `columns` have outside.
+    /// Converts column numbers of the kernel to those of the full matrix.
     pub fn outer(&self, columns: &[u32]) -> Vec<u32> {
         columns
             .iter()
@@ -71,9 +72,10 @@ impl Kernel {
         }
     }
 
-    /// The numbers that outside `columns` have here, for those that are here.
+    /// Converts column numbers of the full matrix to those of the kernel, dropping any that it
+    /// lacks.
     pub fn inner(&self, columns: &[u32]) -> Vec<u32> {
-        places(columns, &self.outer_columns)
+        indexes_in(columns, &self.outer_columns)
     }
 
     /// Calls `visit` with the number of each needed pair of `row` among the `bits` of one word.
@@ -124,22 +126,22 @@ impl Kernel {
         work
     }
 
-    /// Every pair's number, those with the least freedom first.
-    pub fn tightest_first(&self) -> Vec<u32> {
+    /// The numbers of all pairs, lowest degree first.
+    pub fn by_degree(&self) -> Vec<u32> {
         let mut order: Vec<u32> = (0..self.pairs.len() as u32).collect();
-        order.sort_by_key(|&pair| self.freedom[pair as usize]);
+        order.sort_by_key(|&pair| self.degree[pair as usize]);
         order
     }
 }
 
-fn places(columns: &[u32], among: &[u32]) -> Vec<u32> {
+fn indexes_in(columns: &[u32], among: &[u32]) -> Vec<u32> {
     let place = |column| Some(among.binary_search(column).ok()? as u32);
     columns.iter().filter_map(place).collect()
 }
 
-/// Sums, for each pair, the overlaps of its row with the rows in its column. The transposed sum is
-/// the same, so the cheaper of the two is taken.
-fn freedom(rows: &[Vec<u32>], width: usize, pairs: &[Pair]) -> Vec<u64> {
+/// Computes each pair's degree: the sum of the overlaps of its row with every row in its column.
+/// Swapping rows and columns gives the same sum, so the cheaper direction is used.
+fn degree(rows: &[Vec<u32>], width: usize, pairs: &[Pair]) -> Vec<u64> {
     let columns = transpose(rows, width);
     let cost = |lines: &[Vec<u32>]| lines.iter().map(|l| (l.len() as u64).pow(2)).sum::<u64>();
     let by_row = cost(&columns) <= cost(rows);
@@ -157,7 +159,7 @@ fn freedom(rows: &[Vec<u32>], width: usize, pairs: &[Pair]) -> Vec<u64> {
         };
         asked[line as usize].push((at, other));
     }
-    let mut freedom = vec![0; pairs.len()];
+    let mut degree = vec![0; pairs.len()];
     let mut overlap = vec![0; lines.len()];
     for (line, asked) in lines.iter().zip(asked) {
         overlap.fill(0);
@@ -166,8 +168,8 @@ fn freedom(rows: &[Vec<u32>], width: usize, pairs: &[Pair]) -> Vec<u64> {
         }
         for (at, other) in asked {
             let neighbours = across[other as usize].iter();
-            freedom[at] = neighbours.map(|&n| overlap[n as usize]).sum();
+            degree[at] = neighbours.map(|&n| overlap[n as usize]).sum();
         }
     }
-    freedom
+    degree
 }

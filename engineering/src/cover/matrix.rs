@@ -44,7 +44,7 @@ impl Matrix {
         &self.columns[column as usize]
     }
 
-    /// A test for the pairs that can share a role with `pair`.
+    /// Returns a predicate for the pairs that can share a role with `pair`.
     pub fn compatible_with(&self, pair: Pair) -> impl Fn(Pair) -> bool {
         let (columns, rows) = (self.row(pair.row), self.column(pair.column));
         |other| rows.contains(other.row as usize) && columns.contains(other.column as usize)
@@ -89,7 +89,7 @@ pub fn members(set: &FixedBitSet) -> Vec<u32> {
     set.ones().map(|at| at as u32).collect()
 }
 
-/// In order, each once.
+/// Sorts the numbers and removes duplicates.
 pub fn distinct(lines: impl Iterator<Item = u32>) -> Vec<u32> {
     let mut lines: Vec<u32> = lines.collect();
     lines.sort_unstable();

@@ -1,8 +1,8 @@
 //! The fewest roles that give each user exactly their permissions: a minimum biclique cover.
 //!
-//! Exact reductions come first. On what is left, one thread shrinks a cover while another raises a
-//! lower bound. They advance in rounds of counted work and compare notes only between rounds, so
-//! the result depends on the seed alone and not on the machine's speed or load.
+//! Reductions that never cost a role come first. On what is left, one thread shrinks a cover while
+//! another raises a lower bound. They advance in rounds of counted work and exchange results only
+//! between rounds, so the result depends on the seed alone and not on the machine's speed or load.
 
 #![allow(
     clippy::indexing_slicing,
@@ -10,12 +10,12 @@
 )]
 
 mod bound;
+mod coverage;
 mod grow;
 mod kernel;
 mod matrix;
 mod reduce;
 mod search;
-mod tally;
 #[cfg(test)]
 mod tests;
 
@@ -32,12 +32,13 @@ use matrix::{Matrix, Pair, members, set_of};
 pub(crate) use matrix::{distinct, transpose};
 use search::Search;
 
-/// The work of one thread in one round. A unit is about one look at a pair.
-const ROUND: u64 = 4_000_000;
+/// How much work one thread does in one round. One unit is roughly one visit to a user-permission
+/// pair.
+const WORK_PER_ROUND: u64 = 4_000_000;
 /// The most cells of a matrix. Three are held at once, at a bit for each cell.
 const MAX_CELLS: usize = 1 << 32;
 
-/// Users and permissions are numbers, and each list is in order.
+/// The input. Users and permissions are indexes, and each list is sorted.
 pub struct Problem<'a> {
     /// Each user's permissions.
     pub granted: &'a [Vec<u32>],
@@ -52,7 +53,7 @@ pub struct Problem<'a> {
 /// How long to search for a cover that is not proved optimal.
 #[derive(Clone, Copy)]
 pub enum Budget {
-    /// At most this many rounds, and a third of them without progress.
+    /// Stop after this many rounds, or after a third as many in a row that improve nothing.
     Rounds(u32),
     Until(Instant),
 }
@@ -68,7 +69,7 @@ pub struct Control<'a> {
     pub budget: Budget,
     /// Once set, the search ends with the best cover so far.
     pub interrupted: &'a AtomicBool,
-    /// Told the number of roles and the lower bound before each round.
+    /// Called before each round with the number of roles and the lower bound.
     pub progress: &'a dyn Fn(usize, usize),
 }
 
@@ -103,8 +104,9 @@ pub struct TooLarge {
 }
 
 impl Control<'_> {
-    /// A test, for any thread, of whether the clock or the user has ended the search.
-    fn halt(&self) -> impl Fn() -> Option<Stop> + Sync {
+    /// Returns a closure, usable from any thread, that says whether the time limit or Ctrl-C has
+    /// ended the search.
+    fn stop_check(&self) -> impl Fn() -> Option<Stop> + Sync {
         let (interrupted, budget) = (self.interrupted, self.budget);
         move || match budget {
             _ if interrupted.load(Ordering::Relaxed) => Some(Stop::Interrupted),
@@ -121,7 +123,7 @@ impl Control<'_> {
                 return Stop::Optimal;
             }
             (self.progress)(now.0, now.1);
-            if let Some(stop) = self.halt()() {
+            if let Some(stop) = self.stop_check()() {
                 return stop;
             }
             if matches!(self.budget, Budget::Rounds(most) if done >= most || idle > most / 3) {
@@ -138,15 +140,15 @@ impl Control<'_> {
     }
 }
 
-/// Runs `aside` on a second thread, or afterwards if the system has none to give.
-fn side_by_side(here: impl FnOnce(), mut aside: impl FnMut() + Send) {
+/// Runs `background` on a second thread, or after `foreground` if no thread can be started.
+fn in_parallel(foreground: impl FnOnce(), mut background: impl FnMut() + Send) {
     let spawned = thread::scope(|scope| {
-        let spawned = thread::Builder::new().spawn_scoped(scope, &mut aside);
-        here();
+        let spawned = thread::Builder::new().spawn_scoped(scope, &mut background);
+        foreground();
         spawned.is_ok()
     });
     if !spawned {
-        aside();
+        background();
     }
 }
 
@@ -160,7 +162,7 @@ struct Table {
 
 impl Table {
     fn new(problem: &Problem, permissions: Vec<Vec<u32>>) -> Result<Self, TooLarge> {
-        let users = reduce::twins(problem.granted);
+        let users = reduce::equal_groups(problem.granted);
         if users.len().saturating_mul(permissions.len()) > MAX_CELLS {
             return Err(TooLarge {
                 users: users.len(),
@@ -168,8 +170,8 @@ impl Table {
             });
         }
         let rows = |lists: &[Vec<u32>]| {
-            let union = |twins: &Vec<u32>| {
-                twins
+            let union = |equal_groups: &Vec<u32>| {
+                equal_groups
                     .iter()
                     .flat_map(|&user| &lists[user as usize])
                     .copied()
@@ -202,21 +204,22 @@ impl Table {
     /// A needed pair of user and permission that `pair` stands for.
     fn example(&self, problem: &Problem, pair: Pair) -> Option<(u32, u32)> {
         self.users[pair.row as usize].iter().find_map(|&user| {
-            let mut twins = self.permissions[pair.column as usize].iter();
-            let needed = twins.find(|p| problem.needed[user as usize].binary_search(p).is_ok())?;
+            let mut equal_groups = self.permissions[pair.column as usize].iter();
+            let needed =
+                equal_groups.find(|p| problem.needed[user as usize].binary_search(p).is_ok())?;
             Some((user, *needed))
         })
     }
 }
 
 pub fn solve(problem: &Problem, control: &Control) -> Result<Cover, TooLarge> {
-    let twins = reduce::twins(&transpose(problem.granted, problem.permissions));
-    let table = Table::new(problem, twins)?;
+    let equal_groups = reduce::equal_groups(&transpose(problem.granted, problem.permissions));
+    let table = Table::new(problem, equal_groups)?;
     let cap = problem.cap.map_or(usize::MAX, NonZeroUsize::get);
     if problem.granted.iter().all(|held| held.len() <= cap) {
         return Ok(without_cap(problem, &table, control));
     }
-    // The first stage must leave time for the second.
+    // The search without the cap gets half of the budget, and the search with it gets the rest.
     let first = Control {
         budget: match control.budget {
             Budget::Until(end) => {
@@ -227,7 +230,8 @@ pub fn solve(problem: &Problem, control: &Control) -> Result<Cover, TooLarge> {
         ..*control
     };
     let uncapped = without_cap(problem, &table, &first);
-    // Twins may now have to part, but stay neighbours so that a role is cut between groups.
+    // Under a cap, permissions with the same holders may need different roles, so each gets its own
+    // column. They stay adjacent, so that a role that is too large is split between such groups.
     let singles = table
         .permissions
         .concat()
@@ -244,8 +248,8 @@ pub fn solve(problem: &Problem, control: &Control) -> Result<Cover, TooLarge> {
 }
 
 fn without_cap(problem: &Problem, table: &Table, control: &Control) -> Cover {
-    let halt = control.halt();
-    let halted = || halt().is_some();
+    let stop_check = control.stop_check();
+    let halted = || stop_check().is_some();
     let width = table.permissions.len();
     let matrix = Matrix::new(&table.granted, width);
     let mut needed: Vec<_> = table.needed.iter().map(|row| set_of(row, width)).collect();
@@ -260,7 +264,7 @@ fn without_cap(problem: &Problem, table: &Table, control: &Control) -> Cover {
     let mut search = Search::new(&kernel, usize::MAX, control.seed, &[], &halted);
     let mut bound = Bound::new(&kernel, control.seed, &halted);
     let forced = roles.len();
-    let plain = plain_cover(&kernel, search.best.len());
+    let plain = trivial_cover(&kernel, search.best.len());
     let count = |search: &Search| {
         plain
             .as_ref()
@@ -269,14 +273,17 @@ fn without_cap(problem: &Problem, table: &Table, control: &Control) -> Cover {
     };
     let stop = control.repeat((forced + count(&search), forced + bound.best.len()), || {
         let (most, least) = (count(&search), bound.best.len());
-        side_by_side(|| search.run(ROUND, least), || bound.run(ROUND, most));
+        in_parallel(
+            || search.run(WORK_PER_ROUND, least),
+            || bound.run(WORK_PER_ROUND, most),
+        );
         (forced + count(&search), forced + bound.best.len())
     });
 
     let best = plain
         .as_ref()
         .filter(|plain| plain.len() < search.best.len());
-    // The implied pairs were dropped on the promise that every role is maximal.
+    // `drop_implied` assumed that every role is maximal, so each is widened to its closure here.
     let best = best.unwrap_or(&search.best).iter();
     roles.extend(best.map(|role| matrix.closure(&kernel.outer(role)).columns));
     proof.extend(bound.best.iter().map(|&pair| kernel.outer_pair(pair)));
@@ -294,9 +301,9 @@ fn without_cap(problem: &Problem, table: &Table, control: &Control) -> Cover {
     }
 }
 
-/// A role for each row or for each column, if that takes fewer than `to_beat`. Where grants have
-/// little structure, the search does worse.
-fn plain_cover(kernel: &Kernel, to_beat: usize) -> Option<Vec<Vec<u32>>> {
+/// The trivial cover, with one role for each row or for each column, if it has fewer roles than
+/// `to_beat`. On input with little structure it beats the search.
+fn trivial_cover(kernel: &Kernel, to_beat: usize) -> Option<Vec<Vec<u32>>> {
     let Matrix { rows, columns } = &kernel.matrix;
     (rows.len().min(columns.len()) < to_beat).then(|| {
         let start: Vec<_> = if rows.len() <= columns.len() {
@@ -326,9 +333,9 @@ fn with_cap(
     let [mut one, mut other] = [control.seed, !control.seed]
         .map(|seed| Search::new(&kernel, cap, seed, &start, &|| false));
     let stop = control.repeat((one.best.len(), lower_bound), || {
-        side_by_side(
-            || one.run(ROUND, lower_bound),
-            || other.run(ROUND, lower_bound),
+        in_parallel(
+            || one.run(WORK_PER_ROUND, lower_bound),
+            || other.run(WORK_PER_ROUND, lower_bound),
         );
         (one.best.len().min(other.best.len()), lower_bound)
     });

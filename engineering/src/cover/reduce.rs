@@ -7,7 +7,7 @@ use fixedbitset::FixedBitSet;
 use super::matrix::{Matrix, Pair, distinct, members, set_of, transpose};
 
 /// Groups the equal lists, in order of first appearance. Empty ones are left out.
-pub fn twins(lists: &[Vec<u32>]) -> Vec<Vec<u32>> {
+pub fn equal_groups(lists: &[Vec<u32>]) -> Vec<Vec<u32>> {
     let mut seen: HashMap<&[u32], usize> = HashMap::new();
     let mut groups: Vec<Vec<u32>> = Vec::new();
     for (at, list) in lists.iter().enumerate().filter(|(_, l)| !l.is_empty()) {
@@ -30,8 +30,9 @@ pub fn by_column(lists: &[Vec<u32>], columns: &[Vec<u32>], permissions: usize) -
 
 /// Clears the needed pairs that every maximal block around another needed pair covers anyway.
 ///
-/// If whoever holds `q` also holds `p`, a maximal block with `q` has `p`; likewise for rows. The
-/// matrix must have no twins, or each would excuse the other.
+/// If everyone who holds `q` also holds `p`, every maximal block with `q` has `p`, and the same
+/// goes for rows. The matrix must have no equal rows or columns, or each would be dropped in favour
+/// of the other.
 pub fn drop_implied(matrix: &Matrix, needed: &mut [FixedBitSet]) {
     for (column, holders) in matrix.columns.iter().enumerate() {
         let holders = members(holders);
@@ -53,7 +54,8 @@ pub fn drop_implied(matrix: &Matrix, needed: &mut [FixedBitSet]) {
     }
 }
 
-/// Takes each block that holds all the needed pairs able to share a role with one pair.
+/// Finds the roles that some optimal cover must have: if all needed pairs that can share a role
+/// with one pair fit in a single block, that block is taken.
 ///
 /// Returns each block's columns with that pair. No two of these pairs can share a role, nor can
 /// one of them and a pair that is still needed.

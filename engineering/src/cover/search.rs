@@ -5,22 +5,22 @@
 
 use fastrand::Rng;
 
+use super::coverage::Coverage;
 use super::grow::{Grower, Weighted};
 use super::kernel::Kernel;
 use super::matrix::{Block, distinct};
-use super::tally::Tally;
 
 /// How many roles a step tries to reshape before it takes the best.
-const TRIED: usize = 3;
-/// The most steps for which a reshaped role is left alone.
-const REST: u64 = 3;
+const ROLES_TRIED: usize = 3;
+/// The most steps for which a reshaped role may not be changed again (the tabu tenure).
+const MAX_TABU_STEPS: u64 = 3;
 
 #[derive(Default)]
 struct Role {
     columns: Vec<u32>,
     pairs: Vec<u32>,
-    /// The step before which it is left alone, so that a move is not undone at once.
-    rests_until: u64,
+    /// The role may not be changed before this step, so that a move is not undone at once.
+    tabu_until: u64,
 }
 
 pub struct Search<'a> {
@@ -28,10 +28,10 @@ pub struct Search<'a> {
     cap: usize,
     rng: Rng,
     grower: Grower<'a>,
-    tally: Tally,
+    coverage: Coverage,
     weights: Vec<u64>,
     roles: Vec<Role>,
-    /// The places in `roles` that are in use.
+    /// The indexes of `roles` that are in use.
     live: Vec<usize>,
     step: u64,
     /// The columns of each role of the smallest cover found.
@@ -41,7 +41,7 @@ pub struct Search<'a> {
 impl<'a> Search<'a> {
     /// Starts from the roles with these columns, and covers the rest greedily.
     ///
-    /// Once `halted` it takes whole rows, which may exceed the cap.
+    /// Once `halted` returns true, each remaining row becomes one role, which may exceed the cap.
     pub fn new(
         kernel: &'a Kernel,
         cap: usize,
@@ -54,7 +54,7 @@ impl<'a> Search<'a> {
             cap,
             rng: Rng::with_seed(seed),
             grower: Grower::new(&kernel.matrix),
-            tally: Tally::new(kernel.pairs.len()),
+            coverage: Coverage::new(kernel.pairs.len()),
             weights: vec![1; kernel.pairs.len()],
             roles: Vec::new(),
             live: Vec::new(),
@@ -65,8 +65,8 @@ impl<'a> Search<'a> {
             search.add(search.block_with(columns.clone()));
         }
         search.split_oversized();
-        for pair in kernel.tightest_first() {
-            if search.tally.is_untouched(pair) {
+        for pair in kernel.by_degree() {
+            if search.coverage.is_uncovered(pair) {
                 let block = search.first_block(pair, halted());
                 search.add(block);
             }
@@ -80,7 +80,7 @@ impl<'a> Search<'a> {
         let end = self.grower.work + work;
         while self.grower.work < end && self.best.len() > enough && !self.live.is_empty() {
             self.reshape_one();
-            if self.tally.untouched().is_empty() {
+            if self.coverage.uncovered().is_empty() {
                 self.record_and_shrink();
             }
         }
@@ -91,9 +91,9 @@ impl<'a> Search<'a> {
         for at in (0..self.live.len()).rev() {
             let role = self.live[at];
             if self.roles[role].columns.len() > self.cap {
-                let sole = self.tally.sole(role).iter();
+                let sole = self.coverage.sole(role).iter();
                 let columns = distinct(sole.map(|&pair| self.kernel.pairs[pair as usize].column));
-                self.retire(at);
+                self.remove_role(at);
                 for piece in columns.chunks(self.cap) {
                     self.add(self.block_with(piece.to_vec()));
                 }
@@ -112,7 +112,7 @@ impl<'a> Search<'a> {
         pairs.iter().map(|&pair| self.weights[pair as usize]).sum()
     }
 
-    /// A heavy block around `pair`, or in a hurry just its row.
+    /// A block of large weight that holds `pair`, or just its row if `hurry` is set.
     fn first_block(&mut self, pair: u32, hurry: bool) -> Block {
         let seed = self.kernel.pairs[pair as usize];
         if hurry {
@@ -120,7 +120,7 @@ impl<'a> Search<'a> {
         }
         let mut open = Vec::new();
         self.kernel.each_compatible(pair, |other| {
-            if self.tally.is_untouched(other) {
+            if self.coverage.is_uncovered(other) {
                 open.push(self.weighted(other));
             }
         });
@@ -151,7 +151,7 @@ impl<'a> Search<'a> {
     }
 
     fn add(&mut self, block: Block) {
-        let role = self.tally.new_owner();
+        let role = self.coverage.new_owner();
         self.roles.push(Role::default());
         self.live.push(role);
         self.place(role, block);
@@ -165,29 +165,33 @@ impl<'a> Search<'a> {
             + block.columns.len() * matrix.rows.len())
             / 128;
         self.grower.work += (200 + words + 6 * (pairs.len() + old.len())) as u64;
-        old.iter().for_each(|&pair| self.tally.release(pair, role));
-        pairs.iter().for_each(|&pair| self.tally.touch(pair, role));
+        old.iter()
+            .for_each(|&pair| self.coverage.uncover(pair, role));
+        pairs
+            .iter()
+            .for_each(|&pair| self.coverage.cover(pair, role));
         self.roles[role].columns = block.columns;
         self.roles[role].pairs = pairs;
     }
 
-    /// Drops the roles that a full cover can spare, notes it, and drops the lightest role left.
+    /// Removes the redundant roles of a complete cover and saves it as `best`. Then removes the
+    /// role whose loss uncovers the least weight, so that the search continues with one role fewer.
     fn record_and_shrink(&mut self) {
         for at in (0..self.live.len()).rev() {
-            if self.tally.sole(self.live[at]).is_empty() {
-                self.retire(at);
+            if self.coverage.sole(self.live[at]).is_empty() {
+                self.remove_role(at);
             }
         }
         let columns = |&role: &usize| self.roles[role].columns.clone();
         self.best = self.live.iter().map(columns).collect();
         self.grower.work += (self.kernel.pairs.len() + 30 * self.live.len()) as u64;
-        let loss = |&at: &usize| self.weight_of(self.tally.sole(self.live[at]));
+        let loss = |&at: &usize| self.weight_of(self.coverage.sole(self.live[at]));
         if let Some(lightest) = (0..self.live.len()).min_by_key(loss) {
-            self.retire(lightest);
+            self.remove_role(lightest);
         }
     }
 
-    fn retire(&mut self, at: usize) {
+    fn remove_role(&mut self, at: usize) {
         let role = self.live.swap_remove(at);
         self.place(role, Block::default());
     }
@@ -197,17 +201,17 @@ impl<'a> Search<'a> {
         let kernel = self.kernel;
         let seed = kernel.pairs[pair as usize];
         let fits = kernel.matrix.compatible_with(seed);
-        let mut cheapest: Vec<(u64, usize)> = Vec::with_capacity(TRIED + 1);
+        let mut cheapest: Vec<(u64, usize)> = Vec::with_capacity(ROLES_TRIED + 1);
         let mut limit = u64::MAX;
         let (before, after) = self.live.split_at(self.rng.usize(..self.live.len()));
         'roles: for &role in after.iter().chain(before) {
             self.grower.work += 10;
-            if self.roles[role].rests_until > self.step {
+            if self.roles[role].tabu_until > self.step {
                 continue;
             }
             let mut loss = 0;
-            let sole = self.tally.sole(role);
-            // A full role must also give up a column.
+            let sole = self.coverage.sole(role);
+            // A role that is at the cap must also drop a column to make room.
             if self.roles[role].columns.len() >= self.cap
                 && !self.roles[role].columns.contains(&seed.column)
             {
@@ -227,8 +231,8 @@ impl<'a> Search<'a> {
                 cheapest.partition_point(|&(less, _)| less <= loss),
                 (loss, role),
             );
-            cheapest.truncate(TRIED);
-            if let Some(&(most, _)) = cheapest.get(TRIED - 1) {
+            cheapest.truncate(ROLES_TRIED);
+            if let Some(&(most, _)) = cheapest.get(ROLES_TRIED - 1) {
                 limit = most;
             }
         }
@@ -237,7 +241,7 @@ impl<'a> Search<'a> {
 
     fn reshape_one(&mut self) {
         self.step += 1;
-        let uncovered = self.tally.untouched();
+        let uncovered = self.coverage.uncovered();
         let pair = uncovered[self.rng.usize(..uncovered.len())];
         let kernel = self.kernel;
         let seed = kernel.pairs[pair as usize];
@@ -251,7 +255,7 @@ impl<'a> Search<'a> {
 
         let mut best: Option<(i64, usize, Vec<Weighted>)> = None;
         for (_, role) in self.cheapest_roles(pair) {
-            let sole = self.tally.sole(role);
+            let sole = self.coverage.sole(role);
             let mut pairs = fitting(self, sole);
             pairs.extend(&open);
             let held = self.weight_of(sole) as i64;
@@ -263,9 +267,9 @@ impl<'a> Search<'a> {
         if let Some((_, role, pairs)) = best {
             let block = self.block_around(&pairs);
             self.place(role, block);
-            self.roles[role].rests_until = self.step + 1 + self.rng.u64(0..=REST);
+            self.roles[role].tabu_until = self.step + 1 + self.rng.u64(0..=MAX_TABU_STEPS);
         }
-        for &pair in self.tally.untouched() {
+        for &pair in self.coverage.uncovered() {
             self.weights[pair as usize] += 1;
         }
     }

@@ -7,17 +7,18 @@ use std::collections::BTreeMap;
 
 use rbac_common::permission::{Command, Permission};
 
-use super::Host;
 use super::grammar::OPTIONS;
+use super::host::Host;
 use super::matching::{Answer, list_matches, may_overlap, translate};
-use super::sudoers::{Item, Kind, Rule, Setting};
+use super::omissions::parse_permission;
+use super::syntax::{Item, Kind, Rule, Setting};
 use super::targets::Targets;
 
 /// Settings that confine a command, beside the [`OPTIONS`].
 const CONFINING: [&str; 3] = ["noexec", "intercept", "runas_check_shell"];
 /// Settings under which sudo asks for somebody else's password.
 const OTHER_PASSWORDS: [&str; 3] = ["rootpw", "targetpw", "runaspw"];
-/// Settings that a command is imported without, and what to tell the reader about them.
+/// Settings that do not stop a command from being imported, each with the warning that it causes.
 const CAUTIONS: [(&str, Caution); 4] = [
     (
         "authenticate",
@@ -35,14 +36,14 @@ const CAUTIONS: [(&str, Caution); 4] = [
 ];
 const RECORDS: Caution = ("records the terminal", "rbacctl run does not");
 
-/// What sudo does, and what follows for roles.
+/// The two halves of a warning: what sudo does, and what to do about it.
 pub type Caution = (&'static str, &'static str);
 
 fn confining() -> impl Iterator<Item = &'static str> {
     CONFINING.into_iter().chain(OPTIONS.map(|(_, name)| name))
 }
 
-/// Whether a setting of this name holds its users back.
+/// Whether this `Defaults` setting limits what its users can do.
 pub fn confines(name: &str) -> bool {
     confining()
         .chain(OTHER_PASSWORDS)
@@ -50,7 +51,7 @@ pub fn confines(name: &str) -> bool {
 }
 
 /// Whether a setting of this name asks something more of its users, such as a password.
-pub fn burdens(name: &str) -> bool {
+pub fn adds_requirement(name: &str) -> bool {
     CAUTIONS.iter().any(|(known, _)| *known == name)
 }
 
@@ -70,8 +71,8 @@ struct Entry<'a> {
     is_sure: bool,
 }
 
-/// An entry that may forbid or confine: its place, its command, and what a role cannot keep.
-type Hindrance<'a> = (usize, &'a Item, String);
+/// An entry that may forbid or confine a command: its index, its command, and a description.
+type Restriction<'a> = (usize, &'a Item, String);
 
 pub struct Caller<'a> {
     host: &'a Host,
@@ -84,8 +85,8 @@ impl<'a> Caller<'a> {
         let mut entries = Vec::new();
         for (rule, targets) in rules {
             let applies = host
-                .lists(&rule.users, name)
-                .min(host.is_among(&rule.hosts));
+                .matches_user(&rule.users, name)
+                .min(host.matches_host(&rule.hosts));
             if applies != Answer::No {
                 entries.extend(rule.commands.iter().map(|item| Entry {
                     rule,
@@ -105,7 +106,7 @@ impl<'a> Caller<'a> {
     /// What becomes of each command that the user may be allowed.
     pub fn outcomes(&self) -> Vec<(&'a Rule, &'a Item, Outcome)> {
         let mut outcomes = Vec::new();
-        let mut hindrances = BTreeMap::new();
+        let mut restrictions = BTreeMap::new();
         let entries = self.entries.iter().enumerate();
         for (at, entry) in entries.filter(|(_, entry)| !entry.item.negated) {
             let mut add = |outcome| outcomes.push((entry.rule, entry.item, outcome));
@@ -128,9 +129,9 @@ impl<'a> Caller<'a> {
                 left_out,
             } = entry.targets;
             for target in users.iter().copied().chain(caller.then_some(self.name)) {
-                let later = hindrances
+                let later = restrictions
                     .entry(target)
-                    .or_insert_with(|| self.hindrances(target))
+                    .or_insert_with(|| self.restrictions(target))
                     .iter()
                     .filter(|(place, ..)| *place > at);
                 add(self.grant(entry, &command, target, later));
@@ -140,7 +141,7 @@ impl<'a> Caller<'a> {
         outcomes
     }
 
-    fn hindrances(&self, target: &str) -> Vec<Hindrance<'a>> {
+    fn restrictions(&self, target: &str) -> Vec<Restriction<'a>> {
         let entries = self.entries.iter().enumerate();
         entries
             .filter(|(_, entry)| self.host.may_run_as(entry.rule, self.name, target))
@@ -156,17 +157,18 @@ impl<'a> Caller<'a> {
             .collect()
     }
 
-    /// Where a setting that may hold for this use of `rule` is written, if one does.
-    fn in_force(&self, name: &str, entry: &Entry<'a>, target: &str) -> Option<&'a str> {
+    /// If the setting `name` may be on when `entry` is run as `target`, the `file:line` that turns
+    /// it on.
+    fn enabled_at(&self, name: &str, entry: &Entry<'a>, target: &str) -> Option<&'a str> {
         let (host, rule) = (self.host, entry.rule);
         if let Some(&on) = rule.flags.get(name) {
             return on.then_some(&rule.at);
         }
         let applies = |setting: &Setting| match &setting.binding {
             None => Answer::Yes,
-            Some((Kind::User, list)) => host.lists(list, self.name),
-            Some((Kind::Runas, list)) => host.lists(list, target),
-            Some((Kind::Host, list)) => host.is_among(list),
+            Some((Kind::User, list)) => host.matches_user(list, self.name),
+            Some((Kind::Runas, list)) => host.matches_user(list, target),
+            Some((Kind::Host, list)) => host.matches_host(list),
             Some((Kind::Command, list)) => list_matches(list, |bound| {
                 if may_overlap(bound, entry.item) {
                     Answer::Maybe
@@ -195,12 +197,17 @@ impl<'a> Caller<'a> {
         with_last(&[Kind::Command]).or_else(|| with_last(&[Kind::Runas, Kind::Command]))
     }
 
-    /// What sudo demands of this use that a role would not.
+    /// Describes a restriction that sudo puts on this command and that a role would not apply.
     fn restriction(&self, entry: &Entry<'a>, target: &str) -> Option<String> {
-        let asks = self.in_force("authenticate", entry, target).is_some();
+        let asks = self.enabled_at("authenticate", entry, target).is_some();
         let passwords = OTHER_PASSWORDS.into_iter().filter(|_| asks);
         let mut names = confining().chain(passwords);
-        names.find_map(|name| Some(format!("{name} at {}", self.in_force(name, entry, target)?)))
+        names.find_map(|name| {
+            Some(format!(
+                "{name} at {}",
+                self.enabled_at(name, entry, target)?
+            ))
+        })
     }
 
     fn grant<'h>(
@@ -208,7 +215,7 @@ impl<'a> Caller<'a> {
         entry: &Entry<'a>,
         command: &Command,
         target: &str,
-        mut later: impl Iterator<Item = &'h Hindrance<'h>>,
+        mut later: impl Iterator<Item = &'h Restriction<'h>>,
     ) -> Outcome {
         let lost = self.restriction(entry, target).or_else(|| {
             let (.., what) = later.find(|(_, item, _)| may_overlap(entry.item, item))?;
@@ -225,8 +232,8 @@ impl<'a> Caller<'a> {
         .to_string();
         let cautions = CAUTIONS
             .into_iter()
-            .filter(|(name, _)| self.in_force(name, entry, target).is_some());
-        match super::checked(&spelled) {
+            .filter(|(name, _)| self.enabled_at(name, entry, target).is_some());
+        match parse_permission(&spelled) {
             Ok(permission) => Outcome::Granted {
                 permission,
                 cautions: cautions.map(|(_, caution)| caution).collect(),

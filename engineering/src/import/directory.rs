@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::process::Command;
 
-use super::ImportError;
+use super::error::ImportError;
 use super::sudoers::Sudoers;
 
 #[derive(Clone, Copy, Debug)]
@@ -22,9 +22,11 @@ pub struct Group {
 #[derive(Debug, Default)]
 pub struct Directory {
     pub(super) users: BTreeMap<String, User>,
-    /// The first entry of each name, with the members of later ones of the same number.
+    /// The first entry of each name. Later entries with the same name and gid add their members to
+    /// it.
     pub(super) groups: BTreeMap<String, Group>,
-    /// Later entries of a name with another number, which is not what the name stands for.
+    /// Entries that repeat an earlier group's name with another gid. A look-up by name never finds
+    /// them.
     pub(super) shadowed: Vec<(String, Group)>,
     /// For each group number, its first name and the members under any of its names.
     by_gid: BTreeMap<u32, (String, BTreeSet<String>)>,
@@ -41,7 +43,7 @@ fn getent(database: &str, keys: &[&str]) -> Result<String, ImportError> {
         .args(keys)
         .output();
     let output = output.map_err(|error| failed(error.to_string()))?;
-    // 2 says that a key is unknown.
+    // getent(1) exits with 2 if one of the keys is unknown.
     if !matches!(output.status.code(), Some(0 | 2)) {
         return Err(failed(format!(
             "{} {}",
@@ -62,7 +64,8 @@ fn entries(text: &str) -> impl Iterator<Item = (usize, Vec<&str>)> {
 impl Directory {
     /// Reads the files that are given, and asks the name service in place of the others.
     ///
-    /// A directory often lists nothing, so the names in `sudoers` and in groups are asked for too.
+    /// LDAP and SSSD often do not enumerate their entries, so the names that appear in `sudoers`
+    /// and in groups are also looked up one by one.
     pub fn read(
         passwd: Option<&Path>,
         group: Option<&Path>,
@@ -95,7 +98,7 @@ impl Directory {
         };
         let named = || {
             sudoers
-                .people()
+                .users_and_groups()
                 .filter(|item| !item.is_all())
                 .map(|item| item.name.as_str())
         };
@@ -135,7 +138,7 @@ impl Directory {
             };
             let (name, user) = user.ok_or_else(|| {
                 ImportError::Directory(format!(
-                    "{source}:{line} is not a passwd entry; pwck can mend it"
+                    "{source}:{line} is not a passwd entry; check the file with pwck"
                 ))
             })?;
             self.users.entry(name.to_owned()).or_insert(user);
@@ -151,7 +154,7 @@ impl Directory {
             };
             let (name, gid, members) = group.ok_or_else(|| {
                 ImportError::Directory(format!(
-                    "{source}:{line} is not a group entry; grpck can mend it"
+                    "{source}:{line} is not a group entry; check the file with grpck"
                 ))
             })?;
             let members: BTreeSet<_> = members

@@ -4,7 +4,7 @@
 use std::net::Ipv6Addr;
 
 use super::scanner::{Scanned, Scanner};
-use super::sudoers::{Item, Kind, Rule, Runas, Setting, Statement};
+use super::syntax::{Item, Kind, Rule, Runas, Setting, Statement};
 
 /// Each tag, the setting that it stands for, and the value; `NO` before it gives the opposite.
 const TAGS: [(&str, &str, bool); 8] = [
@@ -70,7 +70,8 @@ impl Scanner<'_> {
             }
         };
         if start.starts_with('\\') && name.starts_with(['%', '+']) {
-            // To sudo this is a user's name, and no user has it.
+            // sudo reads `\%name` as a user's name, not a group. The backslash is kept so that it
+            // matches nobody.
             name.insert(0, '\\');
         }
         Ok(Item {
@@ -246,7 +247,7 @@ impl Scanner<'_> {
 
     pub fn statement(&mut self) -> Scanned<Option<Statement>> {
         let statement = loop {
-            // The old spelling of an include is a comment unless it starts the line.
+            // `#include` counts only at the very start of a line. Anywhere else it is a comment.
             let old = !self.blanks();
             let includes = [
                 ("@includedir", true),

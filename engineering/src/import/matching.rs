@@ -1,16 +1,16 @@
 //! sudo's matching, with a third answer for what cannot be known here.
 //!
-//! A rule grants only on a sure yes, and forbids already on a maybe.
+//! A rule grants a command only if it certainly matches, but forbids one as soon as it might match.
 
 use std::net::IpAddr;
 
 use rbac_common::permission::{ANY_FURTHER, Command, literal_pattern};
 use rbac_common::policy::host_matches;
 
-use super::Host;
 use super::directory::Directory;
 use super::grammar::is_alias_name;
-use super::sudoers::Item;
+use super::host::Host;
+use super::syntax::Item;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Answer {
@@ -19,14 +19,14 @@ pub enum Answer {
     Yes,
 }
 
-fn surely(yes: bool) -> Answer {
+fn certain(yes: bool) -> Answer {
     if yes { Answer::Yes } else { Answer::No }
 }
 
 /// The last item that matches decides.
 pub fn list_matches(list: &[Item], matches: impl Fn(&Item) -> Answer) -> Answer {
     list.iter().fold(Answer::No, |so_far, item| {
-        let verdict = surely(!item.negated);
+        let verdict = certain(!item.negated);
         match if item.is_all() {
             Answer::Yes
         } else {
@@ -40,11 +40,11 @@ pub fn list_matches(list: &[Item], matches: impl Fn(&Item) -> Answer) -> Answer 
 }
 
 impl Host {
-    pub(super) fn lists(&self, users: &[Item], user: &str) -> Answer {
+    pub(super) fn matches_user(&self, users: &[Item], user: &str) -> Answer {
         list_matches(users, |item| is_user(item, user, &self.directory))
     }
 
-    pub(super) fn is_among(&self, hosts: &[Item]) -> Answer {
+    pub(super) fn matches_host(&self, hosts: &[Item]) -> Answer {
         list_matches(hosts, |item| is_host(item, &self.name))
     }
 }
@@ -53,7 +53,7 @@ impl Host {
 fn same_name(written: &str, name: &str) -> Answer {
     match written == name {
         false if written.eq_ignore_ascii_case(name) => Answer::Maybe,
-        same => surely(same),
+        same => certain(same),
     }
 }
 
@@ -62,12 +62,12 @@ pub fn is_user(item: &Item, user: &str, directory: &Directory) -> Answer {
     if name.starts_with('+') || name.starts_with("%:") {
         Answer::Maybe
     } else if let Some(gid) = name.strip_prefix("%#") {
-        surely(gid.parse().is_ok_and(|gid| directory.has_gid(user, gid)))
+        certain(gid.parse().is_ok_and(|gid| directory.has_gid(user, gid)))
     } else if let Some(written) = name.strip_prefix('%') {
         is_member(user, written, directory)
     } else if let Some(uid) = name.strip_prefix('#') {
         let account = directory.users.get(user);
-        surely(account.is_some_and(|account| uid.parse() == Ok(account.uid)))
+        certain(account.is_some_and(|account| uid.parse() == Ok(account.uid)))
     } else {
         same_name(name, user)
     }
@@ -96,7 +96,7 @@ fn may_match_in_full(pattern: &str, host: &str) -> bool {
     let Some((short, _)) = pattern.split_once('.').filter(|_| !host.contains('.')) else {
         return false;
     };
-    // A wildcard can run on into the domain.
+    // A `*` in the first label can also match the domain, so what follows it is not compared.
     let short = short.split_inclusive('*').next().unwrap_or(short);
     host_matches(short, host)
 }
@@ -135,7 +135,7 @@ pub fn may_overlap(one: &Item, other: &Item) -> bool {
     let differ = |part: &dyn Fn(&Item) -> Option<String>| {
         part(one).zip(part(other)).is_some_and(|(a, b)| a != b)
     };
-    // A pattern cannot match arguments that lack its plain beginning.
+    // A pattern cannot match arguments that do not start with the text before its first wildcard.
     let excludes = |pattern: &Item, plain: &Item| {
         let start = pattern
             .args

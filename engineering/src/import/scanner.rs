@@ -1,6 +1,6 @@
 //! The words of sudoers(5): blanks, continued lines, comments, quotes and escapes.
 
-use super::ImportError;
+use super::error::ImportError;
 
 pub type Scanned<T> = Result<T, ImportError>;
 
@@ -93,7 +93,7 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Keeps what `scan` takes only if it succeeds.
+    /// Runs `scan`, and goes back to the current position if it returns `None`.
     pub fn attempt<T>(&mut self, scan: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let mut ahead = *self;
         scan(&mut ahead).inspect(|_| *self = ahead)

@@ -8,8 +8,9 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::ImportError;
+use super::error::ImportError;
 use super::scanner::Scanner;
+use super::syntax::{Item, Kind, Rule, Setting, Statement};
 
 /// sudo's own limit for includes. Aliases that nest deeper are taken to be a loop.
 const MAX_DEPTH: usize = 128;
@@ -17,88 +18,22 @@ const MAX_EXPANSION: usize = 1_000_000;
 const MAX_FILES: usize = 100_000;
 const ETC: &str = "/etc";
 
-/// One entry of a list of users, hosts or commands.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Item {
-    pub negated: bool,
-    /// With its prefix, such as `%`; for a command, its path.
-    pub name: String,
-    /// Whether it was in quotes or had an escape, and so is neither `ALL` nor an alias.
-    pub literal: bool,
-    /// A command's arguments as sudo matches them: one pattern, joined with spaces.
-    pub args: Option<String>,
-    pub digest: bool,
-}
-
-impl Item {
-    pub fn is_all(&self) -> bool {
-        self.name == "ALL" && !self.literal
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
-    User,
-    Runas,
-    Host,
-    Command,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Runas {
-    pub users: Vec<Item>,
-    pub groups: Vec<Item>,
-}
-
-/// One command of a user specification, with all that it inherits from those before it.
-#[derive(Clone, Debug, Default)]
-pub struct Rule {
-    /// `file:line`.
-    pub at: String,
-    pub users: Vec<Item>,
-    pub hosts: Vec<Item>,
-    pub runas: Option<Runas>,
-    /// Tags and options, by the names that `Defaults` has for them.
-    pub flags: BTreeMap<&'static str, bool>,
-    /// More than one once an alias is expanded.
-    pub commands: Vec<Item>,
-}
-
-/// One setting of a `Defaults` line. A flag that is on has an empty value, and one that is off none.
-#[derive(Clone, Debug)]
-pub struct Setting {
-    pub at: String,
-    pub binding: Option<(Kind, Vec<Item>)>,
-    pub name: String,
-    pub value: Option<String>,
-}
-
-pub enum Statement {
-    Include {
-        at: String,
-        path: String,
-        folder: bool,
-    },
-    Aliases(Kind, Vec<(String, Vec<Item>)>),
-    Defaults(Vec<Setting>),
-    Rules(Vec<Rule>),
-}
-
 #[derive(Debug, Default)]
 pub struct Sudoers {
     pub(super) rules: Vec<Rule>,
     pub(super) settings: Vec<Setting>,
     /// Included files that sudo refuses to read.
-    pub(super) distrusted: Vec<String>,
+    pub(super) ignored_files: Vec<String>,
     /// What differs from sudo's own reading because the file is a copy.
     pub(super) cautions: Vec<String>,
 }
 
 struct Loader<'a> {
     host: &'a str,
-    /// Off for a copy that root does not own, whose owners say nothing.
+    /// Whether to skip files that others than root can write, as sudo does. It is false for a copy
+    /// that root does not own, where ownership says nothing about the original.
     checks_owners: bool,
-    /// The main file's folder, unless that is this host's own /etc.
+    /// The folder of the main file if that is a copy, which is any file outside /etc.
     copy: Option<PathBuf>,
     files: usize,
     aliases: BTreeMap<(Kind, String), Vec<Item>>,
@@ -193,7 +128,7 @@ impl Sudoers {
     }
 
     /// Every user and group that a rule or a setting names, as a caller or as a target.
-    pub(super) fn people(&self) -> impl Iterator<Item = &Item> {
+    pub(super) fn users_and_groups(&self) -> impl Iterator<Item = &Item> {
         let bound = self.settings.iter().flat_map(|setting| &setting.binding);
         let bound = bound
             .filter(|(kind, _)| matches!(kind, Kind::User | Kind::Runas))
@@ -212,8 +147,8 @@ impl Sudoers {
 }
 
 impl Loader<'_> {
-    /// Where a copy keeps a file that it includes by its full path. This host's file of that path
-    /// holds another host's rules.
+    /// For a copy of another host's sudoers, where to find a file that it includes by absolute
+    /// path. The file of that path on this host would hold the wrong host's rules.
     fn copy_of(&self, included: &Path) -> Option<PathBuf> {
         let copy = self
             .copy
@@ -233,7 +168,7 @@ impl Loader<'_> {
             return Err(ImportError::syntax(&name, "this file includes itself"));
         }
         if self.checks_owners && !is_trusted(path) {
-            self.sudoers.distrusted.push(name);
+            self.sudoers.ignored_files.push(name);
             return Ok(());
         }
         let text = String::from_utf8_lossy(&bytes);
@@ -292,7 +227,9 @@ impl Loader<'_> {
             return Ok(());
         }
         if self.checks_owners && !is_trusted(folder) {
-            self.sudoers.distrusted.push(folder.display().to_string());
+            self.sudoers
+                .ignored_files
+                .push(folder.display().to_string());
             return Ok(());
         }
         let entries = fs::read_dir(folder)

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use super::Host;
+use super::host::Host;
 use super::matching::{Answer, is_user};
-use super::sudoers::{Item, Rule, Runas};
+use super::syntax::{Item, Rule, Runas};
 
-/// The same for every caller, so it is worked out once for each rule.
+/// The target users of one rule. They do not depend on the caller, so they are computed once.
 #[derive(Default)]
 pub struct Targets<'a> {
-    /// Whom the rule surely allows.
+    /// Whom the rule certainly allows.
     pub users: BTreeSet<&'a str>,
     /// Whether it allows the caller, as `()` does.
     pub caller: bool,
@@ -32,8 +32,8 @@ impl Host {
         targets.caller = users.is_empty() && groups.is_empty();
         let is_open = users.iter().any(|item| !item.negated && item.is_all());
         for item in users.iter().filter(|item| !item.negated) {
-            let mut named = self.answering_to(item);
-            named.retain(|user| self.lists(users, user) == Answer::Yes);
+            let mut named = self.users_matching(item);
+            named.retain(|user| self.matches_user(users, user) == Answer::Yes);
             if named.is_empty() && !is_open {
                 targets.left_out.push(format!(
                     "only the part that runs as {}, which is no user here or is excluded",
@@ -55,8 +55,8 @@ impl Host {
         targets
     }
 
-    /// The users that a target surely stands for. `ALL` is taken as root.
-    fn answering_to(&self, item: &Item) -> Vec<&str> {
+    /// The users that a target certainly stands for. `ALL` is taken as root.
+    fn users_matching(&self, item: &Item) -> Vec<&str> {
         let users = &self.directory.users;
         match users.get_key_value(&item.name) {
             _ if item.is_all() => vec!["root"],
@@ -69,7 +69,8 @@ impl Host {
         }
     }
 
-    /// Whom a rule without a target list runs as, or the place of the setting that makes it vary.
+    /// The user that a rule without a target list runs as. If `runas_default` makes that vary, the
+    /// error is the `file:line` of that setting.
     fn default_target(&self) -> Result<&str, &str> {
         let mut settings = self.sudoers.settings_of("runas_default");
         settings.try_fold("root", |_, setting| {
@@ -88,7 +89,7 @@ impl Host {
         match &rule.runas {
             None => self.default_target().map_or(true, same_uid),
             Some(runas) if runas.users.is_empty() => same_uid(caller),
-            Some(runas) => self.lists(&runas.users, target) != Answer::No,
+            Some(runas) => self.matches_user(&runas.users, target) != Answer::No,
         }
     }
 }

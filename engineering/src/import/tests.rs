@@ -3,6 +3,7 @@ use std::fs;
 use proptest::prelude::*;
 
 use super::*;
+use rbac_common::permission::Permission;
 
 const PASSWD: &str = "root:x:0:0:::\npg:x:100:100:::\nann:x:1001:1001:::\nbo:x:1002:50:::\n";
 const GROUP: &str = "root:x:0:\nstaff:x:50:ann,bo\nadm:x:4:ann,pg,root,ghost\n";

@@ -40,7 +40,8 @@ pub fn decode<'a>(
 }
 
 fn detect(bytes: &[u8], notices: &mut Vec<String>) -> Result<&'static Encoding, IntakeError> {
-    // Delimiters and line ends are ASCII, so UTF-16 has zeros on one side of its units.
+    // Delimiters and line ends are ASCII, so UTF-16 has many zero bytes: at odd offsets if it is
+    // little-endian, and at even ones if it is big-endian.
     let zeros = |side: usize| {
         bytes
             .iter()

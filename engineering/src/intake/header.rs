@@ -13,7 +13,7 @@ fn names_both(row: &Row, user: Option<&str>, permission: Option<&str>) -> bool {
         && !PERMISSION.candidates(row, permission).is_empty()
 }
 
-/// How many of the two columns a row names by a less usual word, if it names both.
+/// If the row names both columns, how many of the two names are unusual ones.
 fn doubt(row: &Row) -> Option<usize> {
     let best = |heading: Heading| row.cells.iter().filter_map(|cell| heading.rank(cell)).min();
     Some(best(USER)? + best(PERMISSION)?)
@@ -27,7 +27,8 @@ fn plurals(row: &Row) -> usize {
     singulars.filter(|cell| is_heading(cell)).count()
 }
 
-/// Whether `upper` is a title and `lower` the header, not `upper` the header and `lower` a pair.
+/// Given two rows that both look like a header, whether `upper` is a title above the real header.
+/// Otherwise `upper` is the header and `lower` is data.
 fn is_title(upper: &Row, lower: &Row) -> Result<bool, IntakeError> {
     let is_plural = plurals(upper) > plurals(lower);
     match (doubt(upper), doubt(lower)) {

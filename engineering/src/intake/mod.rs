@@ -1,7 +1,8 @@
 //! Reads who holds what from CSV as people export it.
 //!
-//! A misread grants or loses access. So what a file marks is detected, what is merely likely comes
-//! with a notice, and what could be read two ways is refused with the option that settles it.
+//! Misreading a file would grant or lose access. So the reader detects what the file makes certain,
+//! adds a notice for what is only likely, and refuses what could be read in two ways, naming the
+//! option that decides it.
 
 mod decode;
 mod header;
@@ -50,7 +51,8 @@ pub struct Format {
 #[derive(Debug)]
 pub struct Intake {
     pub access: Access,
-    /// What was assumed or passed over. Not yet made safe to print.
+    /// What was assumed or skipped. The text quotes the input, so callers pass it through
+    /// `printable` before showing it.
     pub notices: Vec<String>,
 }
 
@@ -90,7 +92,7 @@ pub fn read(bytes: &[u8], format: &Format) -> Result<Intake, IntakeError> {
             "no row gives a user a permission, so there is nothing to mine",
         ));
     }
-    reader.doubtful_names();
+    reader.note_similar_names();
     Ok(Intake {
         access: Access::new(reader.held, reader.permissions),
         notices: reader.notices,
@@ -138,8 +140,9 @@ impl Reader {
         Ok(())
     }
 
-    /// Names are never changed, so one typed in two ways counts as two.
-    fn doubtful_names(&mut self) {
+    /// Adds a notice for names that look alike. Names are never corrected, so two spellings are two
+    /// users.
+    fn note_similar_names(&mut self) {
         let mut doubtful = BTreeSet::new();
         for names in [
             self.held.keys().collect::<Vec<_>>(),
@@ -173,14 +176,14 @@ impl Reader {
         }
     }
 
-    fn passed_over(&mut self, what: &str, which: Vec<String>) {
+    fn note_skipped(&mut self, what: &str, which: Vec<String>) {
         if !which.is_empty() {
             self.notices
                 .push(format!("passed over {what}: {}", listed(which)));
         }
     }
 
-    /// Takes the rows down to the header, which is at `place` among them.
+    /// Consumes the rows up to and including the header, which is row number `place`.
     fn header<'a>(
         &mut self,
         rows: &mut Rows<'a>,
@@ -189,12 +192,12 @@ impl Reader {
         let mut passed = Vec::new();
         for row in rows.by_ref().take(place) {
             let row = row?;
-            // Excel's mark for the delimiter.
+            // Excel writes a first line such as `sep=;` to name the delimiter.
             if !row.cell(0).starts_with("sep=") {
                 passed.push(format!("line {}", row.line));
             }
         }
-        self.passed_over("what stands above the header", passed);
+        self.note_skipped("what stands above the header", passed);
         rows.next().transpose()
     }
 
@@ -205,10 +208,10 @@ impl Reader {
         (user, permission): (usize, usize),
         format: &Format,
     ) -> Result<(), IntakeError> {
-        let mut verdicts = Vec::new();
+        let mut status_columns = Vec::new();
         if let Some(header) = header {
             let ignored = ignored_columns(&format.ignored_columns, header)?;
-            verdicts.extend(
+            status_columns.extend(
                 (0..header.cells.len())
                     .filter(|column| {
                         !ignored.contains(column) && ![user, permission].contains(column)
@@ -238,7 +241,7 @@ impl Reader {
                 ));
             }
             check_width(&row, width)?;
-            if let Some(&(column, _)) = verdicts
+            if let Some(&(column, _)) = status_columns
                 .iter()
                 .find(|(column, denies)| denies(row.cell(*column)))
             {
@@ -260,7 +263,7 @@ impl Reader {
                 like_headers.push(format!("line {}", row.line));
             }
         }
-        self.passed_over(
+        self.note_skipped(
             "totals, repeated headers and rows without a permission",
             passed,
         );
@@ -361,12 +364,13 @@ impl Reader {
                 self.grant(row.line, user, permission)?;
             }
         }
-        self.passed_over("totals, repeated headers and text in the grid", passed);
+        self.note_skipped("totals, repeated headers and text in the grid", passed);
         Ok(())
     }
 }
 
-/// A cell too many usually means that a name was cut at a delimiter.
+/// Refuses a row with more cells than the header. That usually means an unquoted delimiter in a
+/// name.
 fn check_width(row: &Row, width: usize) -> Result<(), IntakeError> {
     if row.cells.len() <= width {
         return Ok(());

@@ -6,7 +6,7 @@ use super::words::{Heading, PERMISSION, USER, has_kind, is_heading, is_total, ma
 use super::{Format, IntakeError, Layout};
 
 /// How many rows are looked at. A title above the header must be shorter.
-const SAMPLE: usize = 200;
+const SAMPLE_ROWS: usize = 200;
 
 #[derive(Clone, Copy)]
 pub enum Columns {
@@ -35,7 +35,8 @@ pub fn detect(
     format: &Format,
     notices: &mut Vec<String>,
 ) -> Result<Shape, IntakeError> {
-    // Our own heading settles everything, even if a row below it reads like a heading too.
+    // The exact header that we write decides the layout, even if a later row also looks like a
+    // header.
     let is_left_to_us = matches!(
         format,
         Format {
@@ -64,7 +65,7 @@ pub fn detect(
     let sample = |delimiter| {
         Rows::new(text, delimiter)
             .map_while(Result::ok)
-            .take(SAMPLE)
+            .take(SAMPLE_ROWS)
             .collect()
     };
     let samples: Vec<(char, Vec<Row>)> = delimiters
@@ -140,7 +141,7 @@ fn is_by_name(chosen: &Option<String>) -> bool {
         .is_some_and(|name| name.parse::<usize>().is_err())
 }
 
-/// What was taken for granted without the file or an option saying so.
+/// A notice about anything that was guessed, and that neither the file nor an option made certain.
 fn assumption(shape: &Shape, rows: &[Row], format: &Format) -> Option<String> {
     let is_settled =
         |heading: Heading, chosen, cell: &str| heading.is_own_word(cell) || is_by_name(chosen);
@@ -203,7 +204,8 @@ fn headed_pairs(rows: &[Row], format: &Format) -> Found {
             ),
         ));
     }
-    // Columns that are chosen by number fit any first row.
+    // A column that is chosen by number exists in any first row, so that row may be data, not a
+    // header.
     let is_missing = !is_by_name(&format.user_column)
         && !is_by_name(&format.permission_column)
         && !header.cells.iter().any(|cell| is_heading(cell))
@@ -294,7 +296,8 @@ fn grid(rows: &[Row], format: &Format) -> Found {
     }))
 }
 
-/// Pairs without a header: on the user's word, or where the first row is plainly data.
+/// Recognises pairs without a header: either `--no-header` was given, or the first row is clearly
+/// data.
 fn bare_pairs(rows: &[Row], format: &Format) -> Found {
     let Some((first, rest)) = rows
         .split_first()

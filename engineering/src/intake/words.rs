@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use super::IntakeError;
 use super::records::Row;
 
-/// One of the two columns, and its usual names: the sure ones, led by our own, then those taken
-/// for want of them.
+/// The user or permission column, and the words that headers use for it. `names[0]` holds the
+/// unambiguous words, starting with the one that we write. `names[1]` holds weaker ones, used only
+/// if none of the first appears.
 pub struct Heading {
     pub option: &'static str,
     names: [&'static str; 2],
@@ -154,20 +155,20 @@ pub fn mark(cell: &str) -> Option<bool> {
     }
 }
 
-/// If a column of this name says whether a row's permission is held at all: the test for a cell
-/// that says it may not be.
+/// For a column such as `Granted` or `Status`, returns a predicate that is true for a cell saying
+/// that the row's permission may not be held.
 pub fn denial(heading: &str) -> Option<fn(&str) -> bool> {
     const HELD: &str =
         "granted allowed allow assigned effect hasaccess decision active enabled approved";
     const WITHDRAWN: &str = "deny denied revoked disabled inactive expired suspended removed rejected terminated locked deleted";
-    const STANDING: &str = "active allowed approved assigned current enabled granted ok valid";
+    const ACTIVE: &str = "active allowed approved assigned current enabled granted ok valid";
     match folded(heading).as_str() {
         heading if among(HELD, heading) => Some(|cell| mark(cell) != Some(true)),
         heading if among(WITHDRAWN, heading) => Some(|cell| mark(cell) != Some(false)),
         "status" => Some(|cell| {
-            !(cell.is_empty() || mark(cell) == Some(true) || among(STANDING, &folded(cell)))
+            !(cell.is_empty() || mark(cell) == Some(true) || among(ACTIVE, &folded(cell)))
         }),
-        // This may be an address's.
+        // `State` may be part of a postal address, so only a clear "no" counts.
         "state" => Some(|cell| {
             !cell.is_empty() && mark(cell) == Some(false) || among(WITHDRAWN, &folded(cell))
         }),
@@ -179,7 +180,7 @@ pub fn is_total(cell: &str) -> bool {
     among("total totals grandtotal subtotal sum", &folded(cell))
 }
 
-/// Whether a cell is a permission beyond doubt.
+/// Whether a cell starts with a kind of permission, such as `group:`.
 pub fn has_kind(cell: &str) -> bool {
     cell.split_once(':')
         .is_some_and(|(kind, _)| among("group command service action", kind))

@@ -1,7 +1,8 @@
 //! Finds the people in both policies whose access taken together defeats a separation set.
 //!
-//! A set names roles but is about what they allow. So the other policy's permissions count under
-//! whatever role they come, or keeping two roles apart would be a way around the set.
+//! A set lists roles, but it exists because of what they allow. So permissions from the other
+//! policy count whichever role gives them. Otherwise a role that was not joined would get around
+//! the set.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -11,7 +12,7 @@ use rbac_common::policy::{Separation, SeparationKind, listed};
 use serde::Serialize;
 
 use super::equal::Joined;
-use super::side::{Holder, Names, Side};
+use super::indexed::{Holder, IndexedPolicy, Names};
 use crate::containment::names;
 
 #[derive(Debug, Serialize)]
@@ -60,7 +61,11 @@ impl fmt::Display for Clash {
 }
 
 /// The clashes with the sets of `owner`. `to_owner` names the joined roles of `other`.
-pub fn clashes<'a>(owner: &Side<'a>, other: &Side<'a>, to_owner: &Joined<'a>) -> Vec<Clash> {
+pub fn clashes<'a>(
+    owner: &IndexedPolicy<'a>,
+    other: &IndexedPolicy<'a>,
+    to_owner: &Joined<'a>,
+) -> Vec<Clash> {
     let sets = &owner.policy.document().separations;
     let in_both = owner
         .entries
@@ -73,14 +78,15 @@ pub fn clashes<'a>(owner: &Side<'a>, other: &Side<'a>, to_owner: &Joined<'a>) ->
 
 fn clashes_of<'a>(
     holder: Holder<'a>,
-    owner: &Side<'a>,
-    other: &Side<'a>,
+    owner: &IndexedPolicy<'a>,
+    other: &IndexedPolicy<'a>,
     to_owner: &Joined<'a>,
 ) -> Vec<Clash> {
-    let translated =
-        |roles: Names| owner.below(roles.iter().filter_map(|role| to_owner.get(role).copied()));
-    let defaults = |side: &Side<'a>| {
-        side.below(
+    let translated = |roles: Names| {
+        owner.with_juniors(roles.iter().filter_map(|role| to_owner.get(role).copied()))
+    };
+    let defaults = |side: &IndexedPolicy<'a>| {
+        side.with_juniors(
             side.entries
                 .get(&holder)
                 .into_iter()
@@ -108,7 +114,8 @@ fn clashes_of<'a>(
                 && !allows(&had, role)
         };
         let unnamed: Names = members.iter().copied().filter(unnamed).collect();
-        // The daemon enforces a dynamic set on joined roles, so only a login could fail on them.
+        // The daemon enforces a dynamic set on joined roles by itself. Those clash only if they are
+        // default roles, which could not all be activated at login.
         let (held, gained) = if set.kind == SeparationKind::Static || !unnamed.is_empty() {
             (&held & &members, &(&joined & &members) | &unnamed)
         } else {
@@ -128,7 +135,8 @@ fn clashes_of<'a>(
                     .iter()
                     .any(|wide| owner.permissions(member).iter().any(|one| wide.covers(one)))
             };
-            gained.iter().any(shares) || !translated(other.below([role])).is_disjoint(&gained)
+            gained.iter().any(shares)
+                || !translated(other.with_juniors([role])).is_disjoint(&gained)
         };
         let through = names(&other.entries.get(&holder)?.roles)
             .filter(brings)

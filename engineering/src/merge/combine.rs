@@ -7,9 +7,9 @@ use rbac_common::permission::Permission;
 use rbac_common::policy::{Assignee, Document, Name, Role};
 
 use super::equal::{Joined, same_set};
-use super::side::{Names, Side};
-use crate::containment::{WORTH_CONTAINING, names, pick};
-use crate::writer::{set_permissions, unplaced};
+use super::indexed::{IndexedPolicy, Names};
+use crate::containment::{MIN_JUNIOR_PERMISSIONS, names, pick};
+use crate::writer::{set_permissions, without_location};
 
 /// From a name in the second policy to the name in the merged one.
 pub type NewNames<'a> = BTreeMap<&'a str, String>;
@@ -39,7 +39,11 @@ fn unused_names<'a>(ours: Names, theirs: Names<'a>, label: &str) -> NewNames<'a>
     theirs.into_iter().map(new).collect()
 }
 
-pub fn role_names<'a>(first: &Side, second: &Side<'a>, joined: &Joined<'a>) -> NewNames<'a> {
+pub fn role_names<'a>(
+    first: &IndexedPolicy,
+    second: &IndexedPolicy<'a>,
+    joined: &Joined<'a>,
+) -> NewNames<'a> {
     let theirs = second
         .roles()
         .iter()
@@ -67,7 +71,7 @@ fn add_missing(list: &mut Vec<Name>, more: Vec<Name>) {
 }
 
 /// Adds the second policy to `merged`, and returns the names of the sets that it brings.
-pub fn add<'a>(merged: &mut Document, second: &Side<'a>, new: &NewNames) -> NewNames<'a> {
+pub fn add<'a>(merged: &mut Document, second: &IndexedPolicy<'a>, new: &NewNames) -> NewNames<'a> {
     let rename = |name: &mut String| {
         if let Some(new) = new.get(name.as_str()) {
             name.clone_from(new);
@@ -110,7 +114,7 @@ pub fn add<'a>(merged: &mut Document, second: &Side<'a>, new: &NewNames) -> NewN
         .for_each(|name| rename(&mut name.value));
 
     let zone = merged.settings.time_zone(&TimeZone::system()).clone();
-    unite(
+    merge_by_name(
         &mut merged.roles,
         theirs.roles,
         |role| &role.name,
@@ -120,7 +124,7 @@ pub fn add<'a>(merged: &mut Document, second: &Side<'a>, new: &NewNames) -> NewN
         (&mut merged.users, theirs.users),
         (&mut merged.groups, theirs.groups),
     ] {
-        unite(
+        merge_by_name(
             ours,
             theirs,
             |entry| &entry.name,
@@ -160,7 +164,12 @@ pub fn add<'a>(merged: &mut Document, second: &Side<'a>, new: &NewNames) -> NewN
 }
 
 /// Adds each of `theirs`, or joins it with the one of its name.
-fn unite<T>(ours: &mut Vec<T>, theirs: Vec<T>, name: fn(&T) -> &String, join: impl Fn(&mut T, T)) {
+fn merge_by_name<T>(
+    ours: &mut Vec<T>,
+    theirs: Vec<T>,
+    name: fn(&T) -> &String,
+    join: impl Fn(&mut T, T),
+) {
     let places: BTreeMap<String, usize> = ours.iter().map(name).cloned().zip(0..).collect();
     for other in theirs {
         match places.get(name(&other)).and_then(|&at| ours.get_mut(at)) {
@@ -170,7 +179,8 @@ fn unite<T>(ours: &mut Vec<T>, theirs: Vec<T>, name: fn(&T) -> &String, join: im
     }
 }
 
-/// Permissions and conditions are equal already. Juniors add up, since each can be activated alone.
+/// Joins two roles whose permissions and conditions are equal. The juniors of both are kept, since
+/// members of either could activate them alone.
 fn join_roles(one: &mut Role, other: Role) {
     match (&mut one.description, other.description) {
         (Some(ours), Some(theirs)) if !ours.value.contains(&theirs.value) => {
@@ -188,7 +198,7 @@ fn join_roles(one: &mut Role, other: Role) {
         .into_iter()
         .chain(other.can_review)
         .max_by_key(|flag| flag.value);
-    unite(
+    merge_by_name(
         &mut one.can_grant,
         other.can_grant,
         |entry| &entry.role.value,
@@ -225,10 +235,10 @@ pub fn nest(merged: &mut Document, offers: &BTreeMap<String, Vec<(String, Vec<Pe
             .map(|(junior, held)| (junior, held.as_slice()))
             .collect();
         let mut own = role.permissions().map(|(one, _)| one).collect();
-        let juniors = pick(&mut own, &offered, WORTH_CONTAINING);
+        let juniors = pick(&mut own, &offered, MIN_JUNIOR_PERMISSIONS);
         if !juniors.is_empty() {
             role.contains
-                .extend(juniors.into_iter().cloned().map(unplaced));
+                .extend(juniors.into_iter().cloned().map(without_location));
             set_permissions(role, own);
         }
     }

@@ -1,14 +1,14 @@
 //! Decides which roles of the second policy become one with a role of the first.
 //!
-//! Equal permissions are not enough. Joining must not bind anyone by a new condition or set, put
-//! two limits into one, meet a requirement that was unmet, or let one organisation approve the
-//! other's requests or grant to its people.
+//! Equal permissions are not enough. Joining must not bind anyone by a new condition or set, make
+//! two groups of people share one `max_members` or `max_active`, satisfy a `requires` that was
+//! unmet, or let one organisation approve the other's requests or grant to its people.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_common::policy::{Name, Role, Separation, SeparationKind};
 
-use super::side::{Names, Side};
+use super::indexed::{IndexedPolicy, Names};
 use crate::containment::{names, names_of};
 
 /// From a role's name in the second policy to its name in the first.
@@ -20,7 +20,7 @@ pub struct Matching<'a> {
     pub apart: BTreeMap<(&'a str, &'a str), String>,
 }
 
-pub fn matching<'a>(first: &Side<'a>, second: &Side<'a>) -> Matching<'a> {
+pub fn matching<'a>(first: &IndexedPolicy<'a>, second: &IndexedPolicy<'a>) -> Matching<'a> {
     let mut by_permissions = BTreeMap::<_, Vec<_>>::new();
     for role in first.roles() {
         by_permissions
@@ -35,14 +35,15 @@ pub fn matching<'a>(first: &Side<'a>, second: &Side<'a>) -> Matching<'a> {
             .get(&(other.admin, permissions))
             .into_iter()
             .flatten();
-        // A role without permissions has only its name to say what it is.
+        // Roles without permissions are all equal, so they are joined only if their names match
+        // too.
         candidates.extend(
             equal
                 .filter(|one| !permissions.is_empty() || one.name == other.name)
                 .map(|&one| (one, other)),
         );
     }
-    // Juniors come before the seniors that wait for them.
+    // Smaller roles come first, since two seniors can be joined only after their juniors are.
     candidates
         .sort_by_key(|(one, other)| (first.permissions(&one.name).len(), one.name != other.name));
     let guarded = [
@@ -57,7 +58,7 @@ pub fn matching<'a>(first: &Side<'a>, second: &Side<'a>) -> Matching<'a> {
     let mut barred = BTreeMap::new();
     loop {
         let mut found = pair_up(first, second, &candidates, &guarded, &barred);
-        let turned = found
+        let reversed = found
             .joined
             .iter()
             .map(|(&other, &one)| (one, other))
@@ -65,7 +66,7 @@ pub fn matching<'a>(first: &Side<'a>, second: &Side<'a>) -> Matching<'a> {
         let forward = newly_bound(first, second, &found.joined)
             .into_iter()
             .map(|(other, one, set)| ((one, other), set));
-        let backward = newly_bound(second, first, &turned)
+        let backward = newly_bound(second, first, &reversed)
             .into_iter()
             .map(|(one, other, set)| ((one, other), set));
         let before = barred.len();
@@ -85,8 +86,8 @@ pub fn matching<'a>(first: &Side<'a>, second: &Side<'a>) -> Matching<'a> {
 /// The roles of `side` that mean more than their permissions, or would once they or a junior are
 /// joined with such a role of `other`.
 fn guarded<'a>(
-    side: &Side<'a>,
-    other: &Side,
+    side: &IndexedPolicy<'a>,
+    other: &IndexedPolicy,
     candidates: impl Iterator<Item = (&'a Role, &'a Role)>,
 ) -> Names<'a> {
     let means_more = |role: &str| other.restricted.contains(role) || other.grantable.contains(role);
@@ -98,8 +99,8 @@ fn guarded<'a>(
 
 /// Joins pairs until no more can be, since a senior must wait for the roles that it names.
 fn pair_up<'a>(
-    first: &Side<'a>,
-    second: &Side<'a>,
+    first: &IndexedPolicy<'a>,
+    second: &IndexedPolicy<'a>,
     candidates: &[(&'a Role, &'a Role)],
     [ours, theirs]: &[Names; 2],
     barred: &BTreeMap<(&str, &str), String>,
@@ -120,7 +121,7 @@ fn pair_up<'a>(
                 continue;
             }
             let is_guarded = ours.contains(pair.0) || theirs.contains(pair.1);
-            match obstacle((first, one), (second, other), is_guarded, &found.joined) {
+            match reason_to_keep_apart((first, one), (second, other), is_guarded, &found.joined) {
                 Some(reason) => drop(found.apart.insert(pair, reason.to_owned())),
                 None => {
                     taken.insert(pair.0);
@@ -134,9 +135,9 @@ fn pair_up<'a>(
     }
 }
 
-fn obstacle<'a>(
-    (first, one): (&Side<'a>, &'a Role),
-    (second, other): (&Side<'a>, &'a Role),
+fn reason_to_keep_apart<'a>(
+    (first, one): (&IndexedPolicy<'a>, &'a Role),
+    (second, other): (&IndexedPolicy<'a>, &'a Role),
     is_guarded: bool,
     joined: &Joined,
 ) -> Option<&'static str> {
@@ -149,7 +150,7 @@ fn obstacle<'a>(
     };
     let same_roles =
         |ours: &[Name], theirs: &[Name]| same(names(ours).collect(), names(theirs).collect());
-    let terms = |side: &Side, role: &'a Role| {
+    let terms = |side: &IndexedPolicy, role: &'a Role| {
         let hours: BTreeSet<_> = role
             .hours
             .iter()
@@ -187,14 +188,17 @@ fn obstacle<'a>(
     }
     // A junior can be activated alone, so a new one would be a way around the role's conditions.
     // Juniors with all of the role's permissions, joined in the wrong order, would make a cycle.
-    let telling = |side: &Side<'a>, role: &Role| {
-        let mut juniors = side.below(names(&role.contains));
+    let relevant_juniors = |side: &IndexedPolicy<'a>, role: &Role| {
+        let mut juniors = side.with_juniors(names(&role.contains));
         juniors.retain(|junior| {
             is_guarded || side.permissions(junior) == side.permissions(&role.name)
         });
         juniors
     };
-    if !same(telling(first, one), telling(second, other)) {
+    if !same(
+        relevant_juniors(first, one),
+        relevant_juniors(second, other),
+    ) {
         return Some("they contain roles that stay apart");
     }
     let either = |ours: &Names, theirs: &Names| {
@@ -206,12 +210,12 @@ fn obstacle<'a>(
         "each has authority in its own organisation"
     } else if either(&first.grantable, &second.grantable) {
         "an administrator's grants would reach the other's members"
-    } else if either(&first.awaited, &second.awaited) {
+    } else if either(&first.unmet_requirements, &second.unmet_requirements) {
         "the other's members would meet a requirement that they do not meet now"
     } else {
         return None;
     };
-    (first.tenures(&one.name) != second.tenures(&other.name)).then_some(unless_same_people)
+    (first.assignments(&one.name) != second.assignments(&other.name)).then_some(unless_same_people)
 }
 
 /// Whether two sets say the same once the roles of `theirs` are renamed by `rename`.
@@ -228,8 +232,8 @@ pub fn same_set<'a>(
 /// The joined pairs through which a set of `owner` would restrict someone in `other`: the role in
 /// `other`, the role in `owner`, and the set.
 fn newly_bound<'a>(
-    owner: &Side<'a>,
-    other: &Side<'a>,
+    owner: &IndexedPolicy<'a>,
+    other: &IndexedPolicy<'a>,
     to_owner: &Joined<'a>,
 ) -> Vec<(&'a str, &'a str, &'a str)> {
     let theirs = other.policy.document();
@@ -244,7 +248,7 @@ fn newly_bound<'a>(
             || theirs
                 .separations
                 .iter()
-                .any(|twin| same_set(set, twin, |role| to_owner.get(role).copied()))
+                .any(|same| same_set(set, same, |role| to_owner.get(role).copied()))
         {
             continue;
         }
@@ -255,9 +259,9 @@ fn newly_bound<'a>(
                 .count()
         };
         let too_many = |roles: Names| count(&roles) > set.at_most as usize;
-        // Anyone may be in any group.
+        // Group membership is not looked up, so assume that a user may be in every group.
         let through_groups =
-            other.below(theirs.groups.iter().flat_map(|group| names(&group.roles)));
+            other.with_juniors(theirs.groups.iter().flat_map(|group| names(&group.roles)));
         let by_holder = other
             .entries
             .keys()
@@ -265,7 +269,7 @@ fn newly_bound<'a>(
         let by_role = theirs
             .roles
             .iter()
-            .any(|role| too_many(other.below([role.name.as_str()])));
+            .any(|role| too_many(other.with_juniors([role.name.as_str()])));
         // A default role in a dynamic set no longer gives its groups to the login.
         let defaults: Names = other
             .entries
@@ -275,7 +279,7 @@ fn newly_bound<'a>(
         let loses_standing = |&role: &&str| {
             other.policy.is_standing(role)
                 && !other.policy.groups_of(role).is_empty()
-                && count(&other.below([role])) > 0
+                && count(&other.with_juniors([role])) > 0
         };
         if by_holder
             || by_role

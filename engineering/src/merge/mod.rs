@@ -3,7 +3,7 @@
 mod clash;
 mod combine;
 mod equal;
-mod side;
+mod indexed;
 #[cfg(test)]
 mod tests;
 
@@ -20,10 +20,11 @@ use crate::writer::{self, settings_of};
 pub use clash::Clash;
 use combine::NewNames;
 use equal::Matching;
-use side::Side;
+use indexed::IndexedPolicy;
 
-/// How many overlaps are reported for one role. With a permission that all roles have, all overlap.
-const CLOSEST_OVERLAPS: usize = 10;
+/// How many overlaps are reported for one role. One common permission makes every pair of roles
+/// overlap.
+const MAX_OVERLAPS: usize = 10;
 
 /// A policy, and the word added to its names where they must change.
 pub struct Organisation<'a> {
@@ -38,7 +39,7 @@ pub enum Which {
     Second,
 }
 
-/// Not yet made safe to print.
+/// The text quotes the input, so callers pass it through `printable` before showing it.
 #[derive(Debug, thiserror::Error)]
 pub enum MergeError {
     #[error("the settings differ, and either would change the terms for the other's users: {}; choose with --settings first or --settings second", .0.join("; "))]
@@ -64,7 +65,7 @@ pub struct Report {
     pub users_in_both: Vec<String>,
     /// Pairs of names, one from each policy, that differ only in case or domain.
     pub users_alike: Vec<(String, String)>,
-    /// The closest first.
+    /// Sorted by the share of permissions in common, largest first.
     pub relations: Vec<Relation>,
     /// The second policy's names that the first uses for something else, and their new names.
     pub renamed_roles: BTreeMap<String, String>,
@@ -98,17 +99,17 @@ pub fn merge(
     settings: Option<Which>,
 ) -> Result<Merged, MergeError> {
     let (first, second) = (
-        Side::new(first.label, first.policy),
-        Side::new(second.label, second.policy),
+        IndexedPolicy::new(first.label, first.policy),
+        IndexedPolicy::new(second.label, second.policy),
     );
     let matching = equal::matching(&first, &second);
-    let turned = matching
+    let reversed = matching
         .joined
         .iter()
         .map(|(&other, &one)| (one, other))
         .collect();
     let mut clashes = clash::clashes(&first, &second, &matching.joined);
-    clashes.extend(clash::clashes(&second, &first, &turned));
+    clashes.extend(clash::clashes(&second, &first, &reversed));
     if !clashes.is_empty() {
         return Err(MergeError::Clashes(clashes));
     }
@@ -124,7 +125,7 @@ pub fn merge(
     let relations = relations(&first, &second, &matching);
     nest(&mut merged, &relations, [&first, &second], &new)?;
     let (text, policy) = writer::write(&merged, "merge.")?;
-    verify(&Side::new("", &policy), &first, &second, &new)?;
+    verify(&IndexedPolicy::new("", &policy), &first, &second, &new)?;
 
     let theirs = || {
         second
@@ -161,7 +162,7 @@ pub fn merge(
     Ok(Merged { text, report })
 }
 
-fn same_settings(first: &Side, second: &Side) -> Result<(), MergeError> {
+fn same_settings(first: &IndexedPolicy, second: &IndexedPolicy) -> Result<(), MergeError> {
     let both = settings_of(first.policy.settings())
         .into_iter()
         .zip(settings_of(second.policy.settings()));
@@ -181,7 +182,7 @@ fn same_settings(first: &Side, second: &Side) -> Result<(), MergeError> {
     }
 }
 
-fn relations(first: &Side, second: &Side, matching: &Matching) -> Vec<Relation> {
+fn relations(first: &IndexedPolicy, second: &IndexedPolicy, matching: &Matching) -> Vec<Relation> {
     let mut roles_with = BTreeMap::<&Permission, Vec<&str>>::new();
     for role in first.roles() {
         for permission in first.permissions(&role.name) {
@@ -235,7 +236,7 @@ fn relations(first: &Side, second: &Side, matching: &Matching) -> Vec<Relation> 
         let mut overlaps = 0;
         relations.extend(found.into_iter().filter(|relation| {
             overlaps += usize::from(relation.kind == RelationKind::Overlapping);
-            relation.kind != RelationKind::Overlapping || overlaps <= CLOSEST_OVERLAPS
+            relation.kind != RelationKind::Overlapping || overlaps <= MAX_OVERLAPS
         }));
     }
     relations.sort_by_key(distance);
@@ -254,13 +255,15 @@ fn distance(relation: &Relation) -> Reverse<usize> {
 fn nest(
     merged: &mut Document,
     relations: &[Relation],
-    [first, second]: [&Side; 2],
+    [first, second]: [&IndexedPolicy; 2],
     new: &NewNames,
 ) -> Result<(), Diagnostics> {
     let (_, policy) = writer::write(merged, "")?;
-    // A junior can be activated alone, which would be a way around a senior's conditions.
+    // Restricted roles are never nested: a junior can be activated alone, without its senior's
+    // conditions.
     let restricted = restricted_roles(&policy);
-    // A grant to the junior would reach the other organisation, and `ungrant` would miss the senior.
+    // Nor are roles under `can_grant`: a grant to the junior would reach the other organisation,
+    // and an `ungrant` on the senior would no longer find the permission there.
     let grantable = grantable_roles(&policy);
 
     let mut offers = BTreeMap::<_, Vec<_>>::new();
@@ -293,7 +296,12 @@ fn nest(
 }
 
 /// Checks each role, set, user and group of the two policies against the one that was read back.
-fn verify(merged: &Side, first: &Side, second: &Side, new: &NewNames) -> Result<(), MergeError> {
+fn verify(
+    merged: &IndexedPolicy,
+    first: &IndexedPolicy,
+    second: &IndexedPolicy,
+    new: &NewNames,
+) -> Result<(), MergeError> {
     let unchanged = NewNames::new();
     for (side, new) in [(first, &unchanged), (second, new)] {
         let renamed = |name| new.get(name).map_or(name, String::as_str);

@@ -92,7 +92,7 @@ fn only_the_closest_overlaps_are_reported() {
     );
     assert_eq!(
         (report.relations.len(), &*report.relations[0].first),
-        (CLOSEST_OVERLAPS, "z")
+        (MAX_OVERLAPS, "z")
     );
 }
 
@@ -359,7 +359,7 @@ fn equal_sets_become_one_and_others_are_renamed() {
         OWN_BOOKS,
         &OWN_BOOKS
             .replace("keeper", "clerk")
-            .replace("own-books", "twin"),
+            .replace("own-books", "same"),
     );
     assert_eq!(policy.document().separations.len(), 1);
     let (report, _) = merged(OWN_BOOKS, &OWN_BOOKS.replace("'audit'", "'review'"));
@@ -458,10 +458,10 @@ fn terms(policy: &Policy, user: &str) -> std::collections::BTreeSet<(Permission,
             .flat_map(|user| names(&user.roles)),
     );
     let each = authorized.into_iter().flat_map(|role| {
-        let below = policy.with_juniors([role.name.as_str()]);
+        let with_juniors = policy.with_juniors([role.name.as_str()]);
         let (asks, counted) = (
-            below.iter().any(|role| role.reauthenticates()),
-            below.iter().any(|role| role.max_active.is_some()),
+            with_juniors.iter().any(|role| role.reauthenticates()),
+            with_juniors.iter().any(|role| role.max_active.is_some()),
         );
         policy
             .permissions_of(&role.name)

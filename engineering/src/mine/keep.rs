@@ -12,14 +12,15 @@ use rbac_common::policy::{Assignee, Policy, listed};
 
 use crate::access::Access;
 use crate::containment::{empowering_roles, grantable_roles, names, pick, restricted_roles};
-use crate::writer::unplaced;
+use crate::writer::without_location;
 
 /// The time, and this host's zone.
 pub type Now<'a> = (Timestamp, &'a TimeZone);
 
 pub struct Kept<'a> {
     policy: &'a Policy,
-    /// The permissions of each role that has only ones from the file.
+    /// The permission numbers of each kept role. A role with a permission that is not in the file
+    /// is absent.
     numbered: BTreeMap<&'a str, Vec<u32>>,
     restricted: BTreeSet<&'a str>,
     empowering: BTreeSet<&'a str>,
@@ -54,13 +55,14 @@ impl<'a> Kept<'a> {
         free.map(|(name, held)| (*name, held.as_slice()))
     }
 
-    /// What `roles` supply.
+    /// The numbers of the permissions that `roles` give.
     pub fn supplied<'r>(&self, roles: impl Iterator<Item = &'r str>) -> BTreeSet<u32> {
         let held = roles.filter_map(|role| self.numbered.get(role));
         held.flatten().copied().collect()
     }
 
-    /// What `entry` has only under conditions. Any other role that gave it would lift them.
+    /// The permissions that `entry` has only through a constrained or expiring role. Giving them
+    /// through another role would remove the constraint.
     pub fn guarded(&self, entry: &Assignee) -> BTreeSet<u32> {
         let is_bound = |role: &&str| self.restricted.contains(role) || entry.until(role).is_some();
         let (bound, free): (Vec<_>, Vec<_>) = names(&entry.roles).partition(is_bound);
@@ -124,10 +126,10 @@ impl<'a> Kept<'a> {
             .collect();
         let chosen = pick(&mut lacking, &offers, 1);
         for &role in &chosen {
-            entry.roles.push(unplaced(role.to_owned()));
+            entry.roles.push(without_location(role.to_owned()));
             // Any other role could ask for a password at login, or take a place in a dynamic set.
             if self.policy.is_standing(role) {
-                entry.default_roles.push(unplaced(role.to_owned()));
+                entry.default_roles.push(without_location(role.to_owned()));
             }
         }
         if !chosen.is_empty() {

@@ -17,9 +17,9 @@ use rbac_common::text::printable;
 use serde::Serialize;
 
 use crate::access::Access;
-use crate::containment::{WORTH_CONTAINING, names, pick};
+use crate::containment::{MIN_JUNIOR_PERMISSIONS, names, pick};
 use crate::cover::{self, Control, Problem, Stop, TooLarge, transpose};
-use crate::writer::{self, set_permissions, unplaced};
+use crate::writer::{self, set_permissions, without_location};
 use constraints::{Constraints, Member};
 use keep::Kept;
 pub use keep::Now;
@@ -29,8 +29,8 @@ use naming::Names;
 pub enum MineError {
     #[error(transparent)]
     TooLarge(#[from] TooLarge),
-    /// With the notices, which say what was lost.
-    #[error("{}the result would not be a valid policy; mend the kept one, or the file:\n{}", lines(.0), messages(.1))]
+    /// The result would break a rule of the kept policy. The notices say which assignments changed.
+    #[error("{}the result would not be a valid policy; change the kept policy or the CSV file:\n{}", lines(.0), messages(.1))]
     Invalid(Vec<String>, Diagnostics),
     #[error("the result would change the permissions of {}; this is a fault in rbacctl", printable(.0))]
     Inexact(String),
@@ -41,7 +41,7 @@ fn lines(notices: &[String]) -> String {
     notices.iter().map(line).collect()
 }
 
-/// Without their places, which are in a file that is never written.
+/// The error messages without their locations, which would point into a file that is never written.
 fn messages(errors: &Diagnostics) -> String {
     let messages = errors.errors.iter().map(|error| error.message.clone());
     lines(&messages.collect::<Vec<_>>())
@@ -51,7 +51,8 @@ pub struct Mined {
     /// The policy, as TOML.
     pub text: String,
     pub report: Report,
-    /// What became of the kept policy. Not yet made safe to print.
+    /// What happened to the kept policy's assignments. The text quotes the input, so callers pass
+    /// it through `printable` before showing it.
     pub notices: Vec<String>,
 }
 
@@ -60,7 +61,7 @@ pub struct Report {
     pub users: usize,
     pub permissions: usize,
     pub pairs: usize,
-    /// This and the bound count the kept roles too.
+    /// The number of roles. Like `lower_bound`, it includes the kept roles.
     pub roles: usize,
     pub kept_roles: usize,
     pub lower_bound: usize,
@@ -80,27 +81,31 @@ pub struct Outlier {
     pub role: String,
 }
 
-/// Finds the lists that lie within a given one. Each is filed under its rarest permission.
+/// An index for finding the permission lists that are subsets of a given one. Each list is stored
+/// under its rarest permission, so that few have to be compared.
 struct Subsets<'a> {
-    filed: BTreeMap<u32, Vec<(usize, &'a [u32])>>,
+    by_rarest: BTreeMap<u32, Vec<(usize, &'a [u32])>>,
 }
 
 impl<'a> Subsets<'a> {
     fn new(lists: impl Iterator<Item = &'a [u32]>, holders: &[Vec<u32>]) -> Self {
-        let mut filed = BTreeMap::<_, Vec<_>>::new();
+        let mut by_rarest = BTreeMap::<_, Vec<_>>::new();
         for (at, list) in lists.enumerate() {
             if let Some(&rarest) = list
                 .iter()
                 .min_by_key(|&&one| holders.get(one as usize).map(Vec::len))
             {
-                filed.entry(rarest).or_default().push((at, list));
+                by_rarest.entry(rarest).or_default().push((at, list));
             }
         }
-        Self { filed }
+        Self { by_rarest }
     }
 
     fn within(&self, whole: &[u32]) -> Vec<(usize, &'a [u32])> {
-        let near = whole.iter().filter_map(|one| self.filed.get(one)).flatten();
+        let near = whole
+            .iter()
+            .filter_map(|one| self.by_rarest.get(one))
+            .flatten();
         near.filter(|(_, list)| list.iter().all(|one| whole.binary_search(one).is_ok()))
             .copied()
             .collect()
@@ -147,7 +152,8 @@ pub fn mine(
         &mut users,
         &mut notices,
     )?;
-    // For each user, what a role that is new to them may give, and what such roles must.
+    // For each user: the permissions that newly assigned roles may give, and those that they must
+    // give.
     let (open, lacking): (Vec<Vec<u32>>, Vec<BTreeSet<u32>>) = (granted.iter())
         .map(|(user, granted)| {
             let entry = users.get(*user);
@@ -177,7 +183,8 @@ pub fn mine(
     };
     let mut cover = cover::solve(&problem, control)?;
 
-    // Smaller roles choose their names first, and a junior stands before its seniors.
+    // Sorting by size gives small roles the short names, and defines each junior before its
+    // seniors.
     cover
         .roles
         .sort_by(|one, other| (one.len(), one).cmp(&(other.len(), other)));
@@ -194,7 +201,7 @@ pub fn mine(
             continue;
         };
         let roles = named(pick(&mut lacking, &all.within(open), 1), &role_names);
-        // Active from login, as the access was before.
+        // The roles become default roles, since the user had this access from login before.
         let defaults: BTreeSet<String> = names(&entry.default_roles).map(str::to_owned).collect();
         entry.default_roles.extend(
             roles
@@ -314,7 +321,7 @@ fn named(roles: Vec<usize>, role_names: &[String]) -> Vec<Name> {
         .into_iter()
         .filter_map(|at| role_names.get(at))
         .collect();
-    sorted.into_iter().cloned().map(unplaced).collect()
+    sorted.into_iter().cloned().map(without_location).collect()
 }
 
 /// Writes out the new `roles`, smallest first, and adds their names to `role_names`.
@@ -332,16 +339,16 @@ fn define(
         let mut own: BTreeSet<u32> = held.iter().copied().collect();
         let mut juniors = all.within(held);
         juniors.retain(|(_, junior)| junior.len() < held.len());
-        let contains = named(pick(&mut own, &juniors, WORTH_CONTAINING), role_names);
+        let contains = named(pick(&mut own, &juniors, MIN_JUNIOR_PERMISSIONS), role_names);
         let own = Vec::from_iter(own);
-        let mut telling = held.clone();
-        telling.sort_by_key(|one| {
+        let mut distinctive = held.clone();
+        distinctive.sort_by_key(|one| {
             (
                 own.binary_search(one).is_err(),
                 holders.get(*one as usize).map(Vec::len),
             )
         });
-        let name = taken.add(&access.named(&telling).collect::<Vec<_>>());
+        let name = taken.add(&access.named(&distinctive).collect::<Vec<_>>());
         role_names.push(name.clone());
         let mut role = Role {
             name,

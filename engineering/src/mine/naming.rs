@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rbac_common::permission::{Command, Permission};
 
-const LONGEST_WORD: usize = 24;
+const MAX_WORD_LENGTH: usize = 24;
 
 /// Lower-case letters and digits, with one hyphen for anything else: easy to type, safe in a shell.
 fn slug(text: &str) -> String {
@@ -16,7 +16,7 @@ fn slug(text: &str) -> String {
         .join("-")
         .to_lowercase()
         .chars()
-        .take(LONGEST_WORD)
+        .take(MAX_WORD_LENGTH)
         .collect();
     if slug.is_empty() {
         "any".to_owned()
@@ -25,10 +25,10 @@ fn slug(text: &str) -> String {
     }
 }
 
-/// The last parts of a long action. Its first ones are the same for all of one application's.
+/// Shortens a long action name from the front, since an application's actions all start alike.
 fn tail(mut action: &str) -> &str {
     while let Some((_, rest)) = action.split_once('.')
-        && action.len() > LONGEST_WORD
+        && action.len() > MAX_WORD_LENGTH
     {
         action = rest;
     }
@@ -59,7 +59,7 @@ impl Names {
         Self(taken.map(|name| (name.clone(), 2)).collect())
     }
 
-    /// A new name from `permissions`, the most telling first.
+    /// Makes an unused name from `permissions`, which are sorted with the most distinctive first.
     pub fn add(&mut self, permissions: &[&Permission]) -> String {
         let mut words: Vec<_> = permissions.iter().take(3).map(|one| word(one)).collect();
         words.dedup();

@@ -10,8 +10,8 @@ use rbac_common::text::printable;
 use rbac_engineering::import::{Directory, Host, Import, ImportError, LeftOut, Sudoers};
 use serde_json::json;
 
+use super::output_file::OutputFile;
 use super::section;
-use super::target::Target;
 use crate::failure::{Outcome, YES};
 use crate::output::{self, Format};
 
@@ -83,7 +83,7 @@ pub fn import(args: &Args, format: Format) -> Outcome {
     let target = args
         .output
         .as_deref()
-        .map(|path| Target::new(path, "user,permission\n", &inputs, args.force))
+        .map(|path| OutputFile::new(path, "user,permission\n", &inputs, args.force))
         .transpose()?;
     let name = args.host.clone().unwrap_or_else(|| {
         rustix::system::uname()
@@ -133,7 +133,7 @@ pub fn import(args: &Args, format: Format) -> Outcome {
             &json!({ "pairs": pairs.collect::<Vec<_>>(), "left_out": left_out, "cautions": cautions, "steps": steps }),
         )?;
     } else {
-        // With stderr gone there is nobody to tell.
+        // If stderr is closed, there is nowhere to report the error.
         let _ = io::stderr().write_all(describe(&import).as_bytes());
     }
     Ok(YES)

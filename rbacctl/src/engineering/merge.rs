@@ -11,8 +11,8 @@ use rbac_engineering::merge::{
 };
 use serde_json::json;
 
-use super::target::Target;
-use super::{SHOWN, counted, read_policy, section, shown};
+use super::output_file::OutputFile;
+use super::{MAX_LINES_SHOWN, counted, read_policy, section, shown};
 use crate::failure::{NO, Outcome, YES};
 use crate::output::{self, Format};
 
@@ -44,17 +44,21 @@ enum Settings {
     Second,
 }
 
-/// The last part of `path` that is not the same for every organisation.
+/// A short name for the policy at `path`: the last component that is not `policy`, `rbac` or `etc`.
 fn label(path: &Path) -> Option<String> {
     let stems = path
         .ancestors()
         .filter_map(|part| part.file_stem()?.to_str());
-    let mut telling = stems.filter(|stem| !matches!(*stem, "policy" | "rbac" | "etc"));
-    Some(telling.next()?.replace(|c: char| !c.is_alphanumeric(), "-"))
+    let mut distinctive = stems.filter(|stem| !matches!(*stem, "policy" | "rbac" | "etc"));
+    Some(
+        distinctive
+            .next()?
+            .replace(|c: char| !c.is_alphanumeric(), "-"),
+    )
 }
 
 pub fn merge(args: &Args, format: Format) -> Outcome {
-    let target = Target::new(
+    let target = OutputFile::new(
         &args.output,
         rbac_engineering::SIGNATURE,
         &[&args.first, &args.second],
@@ -166,16 +170,16 @@ fn describe(report: &Report, path: &Path, ours: &str, theirs: &str) -> String {
             joined,
             usize::MAX,
         ),
-        section("Equal permissions, kept apart", apart, SHOWN),
-        section("Contained roles", contained, SHOWN),
-        section("Overlapping roles", overlapping, SHOWN),
+        section("Equal permissions, kept apart", apart, MAX_LINES_SHOWN),
+        section("Contained roles", contained, MAX_LINES_SHOWN),
+        section("Overlapping roles", overlapping, MAX_LINES_SHOWN),
         section("Renamed, since the name is taken", renamed, usize::MAX),
         section(
             "Users in both, taken to be one person",
             report.users_in_both.iter().cloned(),
-            SHOWN,
+            MAX_LINES_SHOWN,
         ),
-        section("Similar names, taken to be two people", alike, SHOWN),
+        section("Similar names, taken to be two people", alike, MAX_LINES_SHOWN),
     ]
     .concat()
 }

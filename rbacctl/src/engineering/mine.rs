@@ -17,8 +17,8 @@ use rbac_engineering::mine::{self, MineError, Outlier, Report};
 use signal_hook::consts::SIGINT;
 use signal_hook::flag;
 
-use super::target::Target;
-use super::{SHOWN, counted, notices, read_policy, section, shown};
+use super::output_file::OutputFile;
+use super::{MAX_LINES_SHOWN, counted, notices, read_policy, section, shown};
 use crate::failure::{Outcome, YES, cannot};
 use crate::output::Format;
 
@@ -171,7 +171,7 @@ pub fn mine(args: &Args, format: Format) -> Outcome {
         .chain(&args.keep)
         .map(PathBuf::as_path)
         .collect();
-    let target = Target::new(
+    let target = OutputFile::new(
         &args.output,
         rbac_engineering::SIGNATURE,
         &inputs,
@@ -235,7 +235,7 @@ fn describe(report: &Report, path: &Path) -> String {
             heading,
             list.iter()
                 .map(|one| format!("{} (role {})", one.name, one.role)),
-            SHOWN,
+            MAX_LINES_SHOWN,
         )
     };
     format!(

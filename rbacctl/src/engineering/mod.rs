@@ -3,7 +3,7 @@
 pub mod import;
 pub mod merge;
 pub mod mine;
-mod target;
+mod output_file;
 
 use std::path::Path;
 
@@ -14,7 +14,7 @@ use rbac_common::text::printable;
 use crate::output;
 
 /// How many lines of a long list are shown as text. JSON has them all.
-const SHOWN: usize = 20;
+const MAX_LINES_SHOWN: usize = 20;
 
 fn read_policy(path: &Path) -> Result<Policy, Error> {
     let sources = Sources::read(path, Trust::Any);
@@ -36,12 +36,13 @@ fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// A heading and the first `most` of `lines`, made printable; nothing if there are none.
-fn section(heading: &str, lines: impl IntoIterator<Item = String>, most: usize) -> String {
+/// Formats a heading and up to `limit` lines, escaped for a terminal. Without lines it returns
+/// nothing.
+fn section(heading: &str, lines: impl IntoIterator<Item = String>, limit: usize) -> String {
     let mut lines = lines.into_iter();
     let shown: String = lines
         .by_ref()
-        .take(most)
+        .take(limit)
         .map(|line| format!("  {}\n", printable(&line)))
         .collect();
     match lines.count() {

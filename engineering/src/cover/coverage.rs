@@ -1,23 +1,24 @@
-//! Counts how many chosen things touch each pair, and lists the pairs touched by none or by one.
+//! Counts how many owners cover each pair, and lists the pairs that have no owner or just one.
 //!
-//! Both searches live on those lists: the cover's things are roles, the bound's are other pairs.
+//! In the search for a cover, an owner is a role. In the search for a lower bound, it is a chosen
+//! pair, which covers the pairs that could share a role with it.
 
-pub struct Tally {
+pub struct Coverage {
     cells: Vec<Cell>,
-    untouched: Vec<u32>,
+    uncovered: Vec<u32>,
     sole: Vec<Vec<u32>>,
 }
 
 #[derive(Clone, Copy)]
 struct Cell {
     count: u32,
-    /// The exclusive or of all who touch the pair, which names the one when there is one.
+    /// The XOR of all owners' numbers. When `count` is 1, it is the only owner's number.
     owners: u32,
-    /// The pair's place in whichever list it is on.
+    /// The pair's index in `uncovered` or in its owner's `sole` list.
     place: u32,
 }
 
-impl Tally {
+impl Coverage {
     pub fn new(pairs: usize) -> Self {
         let cell = |place| Cell {
             count: 0,
@@ -26,7 +27,7 @@ impl Tally {
         };
         Self {
             cells: (0..pairs as u32).map(cell).collect(),
-            untouched: (0..pairs as u32).collect(),
+            uncovered: (0..pairs as u32).collect(),
             sole: Vec::new(),
         }
     }
@@ -37,24 +38,24 @@ impl Tally {
         self.sole.len() - 1
     }
 
-    pub fn untouched(&self) -> &[u32] {
-        &self.untouched
+    pub fn uncovered(&self) -> &[u32] {
+        &self.uncovered
     }
 
-    pub fn is_untouched(&self, pair: u32) -> bool {
+    pub fn is_uncovered(&self, pair: u32) -> bool {
         self.cells[pair as usize].count == 0
     }
 
-    /// The pairs that `owner` alone touches.
+    /// The pairs that no other owner covers.
     pub fn sole(&self, owner: usize) -> &[u32] {
         &self.sole[owner]
     }
 
-    pub fn touch(&mut self, pair: u32, owner: usize) {
+    pub fn cover(&mut self, pair: u32, owner: usize) {
         self.change(pair, owner, 1);
     }
 
-    pub fn release(&mut self, pair: u32, owner: usize) {
+    pub fn uncover(&mut self, pair: u32, owner: usize) {
         self.change(pair, owner, -1);
     }
 
@@ -78,7 +79,7 @@ impl Tally {
 
     fn list(&mut self, cell: Cell) -> Option<&mut Vec<u32>> {
         match cell.count {
-            0 => Some(&mut self.untouched),
+            0 => Some(&mut self.uncovered),
             1 => Some(&mut self.sole[cell.owners as usize]),
             _ => None,
         }

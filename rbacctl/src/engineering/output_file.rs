@@ -1,4 +1,5 @@
-//! The file that a command writes: whole or not at all, and never over somebody's work.
+//! Writes a command's output file atomically, and refuses to overwrite a file that someone else
+//! wrote.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read, Write};
@@ -10,13 +11,14 @@ use rbac_common::bus::{Error, Kind};
 use super::shown;
 use crate::failure::cannot;
 
-pub struct Target {
-    /// With links followed, so that a link stays one.
+pub struct OutputFile {
+    /// The path with symbolic links resolved, so that the rename replaces the file and not the
+    /// link.
     path: PathBuf,
     existing: Option<fs::Metadata>,
 }
 
-impl Target {
+impl OutputFile {
     /// Refuses, before any long work, a file that is one of `inputs` or lacks our `signature`.
     pub fn new(path: &Path, signature: &str, inputs: &[&Path], force: bool) -> Result<Self, Error> {
         let refuse = |why: &str| Err(Error::new(Kind::Usage, format!("{} {why}", shown(path))));
@@ -75,7 +77,8 @@ impl Target {
             .permissions(Permissions::from_mode(mode))
             .tempfile_in(folder_of(&self.path))?;
         if let Some(file) = &self.existing {
-            // Only root may give a file away; anyone else becomes its owner, as with any editor.
+            // fchown(2) to another user works only for root. Anyone else becomes the new file's
+            // owner.
             let _ = fchown(draft.as_file(), Some(file.uid()), Some(file.gid()));
             draft
                 .as_file()

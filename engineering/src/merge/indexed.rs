@@ -1,4 +1,4 @@
-//! One of the two policies, with what the merge asks of it again and again worked out once.
+//! A policy with the look-up tables that a merge needs.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,32 +11,33 @@ use crate::containment::{approvers, grantable_roles, names, names_of, restricted
 pub type Holder<'a> = (&'static str, &'a str);
 pub type Names<'a> = BTreeSet<&'a str>;
 
-pub struct Side<'a> {
+pub struct IndexedPolicy<'a> {
     pub label: &'a str,
     pub policy: &'a Policy,
     pub restricted: Names<'a>,
     pub approvers: Names<'a>,
     /// The roles whose permissions an administrator can change, directly or through a junior.
     pub grantable: Names<'a>,
-    /// The required roles that some entry lacks or will lose, so that gaining one unlocks another.
-    pub awaited: Names<'a>,
+    /// The roles named in a `requires` that some user or group lacks, or has only until a date.
+    /// Gaining one through the merge would unlock another role.
+    pub unmet_requirements: Names<'a>,
     pub entries: BTreeMap<Holder<'a>, &'a Assignee>,
     permissions: BTreeMap<&'a str, BTreeSet<Permission>>,
 }
 
 static NONE: BTreeSet<Permission> = BTreeSet::new();
 
-/// Who has a role or can hand it out, and how long for.
+/// A user or group that has a role, or can assign it, and until when.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct Tenure<'a> {
+pub struct Assignment<'a> {
     holder: Holder<'a>,
     assigns: bool,
     until: Option<String>,
 }
 
-fn awaited_roles(policy: &Policy) -> Names<'_> {
+fn unmet_requirements(policy: &Policy) -> Names<'_> {
     let document = policy.document();
-    let mut awaited = Names::new();
+    let mut unmet_requirements = Names::new();
     for entry in document.users.iter().chain(&document.groups) {
         let lasting = names(&entry.roles).filter(|role| entry.until(role).is_none());
         let lasting = names_of(policy.with_juniors(lasting));
@@ -44,12 +45,12 @@ fn awaited_roles(policy: &Policy) -> Names<'_> {
         let required = authorized
             .into_iter()
             .flat_map(|role| names(&role.requires));
-        awaited.extend(required.filter(|role| !lasting.contains(role)));
+        unmet_requirements.extend(required.filter(|role| !lasting.contains(role)));
     }
-    awaited
+    unmet_requirements
 }
 
-impl<'a> Side<'a> {
+impl<'a> IndexedPolicy<'a> {
     pub fn new(label: &'a str, policy: &'a Policy) -> Self {
         let document = policy.document();
         let keyed = |kind, entries: &'a [Assignee]| {
@@ -63,7 +64,7 @@ impl<'a> Side<'a> {
             restricted: restricted_roles(policy),
             approvers: approvers(policy).collect(),
             grantable: grantable_roles(policy),
-            awaited: awaited_roles(policy),
+            unmet_requirements: unmet_requirements(policy),
             entries: keyed("user", &document.users)
                 .chain(keyed("group", &document.groups))
                 .collect(),
@@ -79,18 +80,18 @@ impl<'a> Side<'a> {
         &self.policy.document().roles
     }
 
-    /// With those of its juniors.
+    /// The permissions of `role`, including those of its juniors.
     pub fn permissions(&self, role: &str) -> &BTreeSet<Permission> {
         self.permissions.get(role).unwrap_or(&NONE)
     }
 
     /// `roles` and all that they contain.
-    pub fn below<'n>(&self, roles: impl IntoIterator<Item = &'n str>) -> Names<'a> {
+    pub fn with_juniors<'n>(&self, roles: impl IntoIterator<Item = &'n str>) -> Names<'a> {
         names_of(self.policy.with_juniors(roles))
     }
 
     pub fn authorized(&self, holder: Holder<'a>) -> Names<'a> {
-        self.below(
+        self.with_juniors(
             self.entries
                 .get(&holder)
                 .into_iter()
@@ -107,7 +108,7 @@ impl<'a> Side<'a> {
         roles.flat_map(|role| self.permissions(role)).collect()
     }
 
-    pub fn tenures(&self, role: &str) -> BTreeSet<Tenure<'a>> {
+    pub fn assignments(&self, role: &str) -> BTreeSet<Assignment<'a>> {
         let seniors = names_of(self.policy.with_seniors([role]));
         let assigners = self
             .roles()
@@ -117,17 +118,17 @@ impl<'a> Side<'a> {
             self.policy
                 .with_seniors(assigners.map(|admin| admin.name.as_str())),
         );
-        let mut tenures = BTreeSet::new();
+        let mut assignments = BTreeSet::new();
         for (&holder, entry) in &self.entries {
             for (assigns, through) in [(false, &seniors), (true, &assigners)] {
                 let held = names(&entry.roles).filter(|role| through.contains(role));
-                tenures.extend(held.map(|role| Tenure {
+                assignments.extend(held.map(|role| Assignment {
                     holder,
                     assigns,
                     until: entry.until(role).map(|(_, end)| end.to_string()),
                 }));
             }
         }
-        tenures
+        assignments
     }
 }
