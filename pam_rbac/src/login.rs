@@ -1,7 +1,10 @@
 //! Opening and closing the session, and giving the login its standing groups.
 //!
-//! Programs disagree on whether setcred or open_session comes first, and on which of the two
-//! they keep groups from. So whichever comes first opens the session, and both give the groups.
+//! Only `pam_open_session` opens a session. Programs that merely check a password, such as cupsd
+//! and screen lockers, call `pam_setcred` too, and must not become logins.
+//!
+//! sshd, login and cron call `initgroups` after opening the session, which discards our groups, and
+//! then call `pam_setcred`. So once a session is open, that hook gives the groups again.
 
 use nix::unistd::{Gid, getgroups, setgroups};
 use rbac_common::bus::{Client, Error};
@@ -25,8 +28,16 @@ pub struct Login {
 }
 
 pub fn set_credentials(transaction: &mut Transaction<'_>, options: &Options) {
-    let login = establish(transaction, options);
-    transaction.remember(login);
+    let Some(opened) = transaction.recall() else {
+        return;
+    };
+    if transaction.user().is_some_and(|user| user == opened.user) {
+        let login = establish(transaction, options);
+        transaction.remember(login);
+    } else {
+        // The program has moved on to another user, who must not get this one's groups.
+        close(transaction, options);
+    }
 }
 
 pub fn open(transaction: &mut Transaction<'_>, options: &Options) {

@@ -26,6 +26,7 @@ mod known_failures;
 mod logins;
 mod manual;
 mod observe;
+mod password_checks;
 mod polkit;
 mod reauthentication;
 mod reused_pids;
