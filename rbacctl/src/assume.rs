@@ -6,16 +6,20 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::time::Duration;
 
+use rbac_common::bus::reports::Status;
 use rbac_common::bus::{Client, Error, Kind, is_passed_on};
 use rbac_common::policy::parse_duration;
 use rbac_common::text::printable;
 use serde_json::json;
 use zbus::wire::OwnedFd;
 
-use crate::daemon::{self, SLOW};
+use crate::daemon::{self, QUICK, SLOW};
 use crate::failure::{Outcome, YES};
 use crate::output::{self, Format, local_time};
 use crate::{conditions, job};
+
+/// The status of a command that SIGTERM ended.
+const TERMINATED: u8 = 143;
 
 #[derive(clap::Args)]
 pub struct AssumeArgs {
@@ -169,7 +173,18 @@ fn attend(id: u32, link: OwnedFd, drops_role: bool) -> Outcome {
         }
     }
     exit.pass_on_interrupt();
-    Ok(exit.status)
+    // When the role that we run in ends, we get its SIGTERM and SIGHUP and pass them on. The keeper
+    // of our own job cannot tell that from a hang-up.
+    let was_cut_short = || exit.ended || (exit.hung_up && has_ending_role());
+    Ok(match exit.status {
+        0 if was_cut_short() => TERMINATED,
+        status => status,
+    })
+}
+
+fn has_ending_role() -> bool {
+    let status = daemon::report::<Status>(QUICK, "Status", &());
+    status.is_ok_and(|status| status.session.is_some_and(|own| !own.ending.is_empty()))
 }
 
 fn bytes(words: &[OsString]) -> Vec<Vec<u8>> {

@@ -10,6 +10,7 @@ use std::os::fd::OwnedFd;
 use jiff::Timestamp;
 use rbac_common::answers::review::Reviewer;
 use rbac_common::answers::{Asked, why};
+use rbac_common::bus::reports;
 use rbac_common::engine::{Engine, SessionId, Uid};
 use rbac_directory::twin;
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -18,6 +19,7 @@ use serde::Serialize;
 use crate::audit;
 use crate::daemon::{Daemon, off_loop};
 use crate::denial::Denial;
+use crate::process::{hanging, terminal};
 use crate::service::Caller;
 
 /// Half of what the bus carries in one message. It disconnects whoever sends more.
@@ -41,6 +43,23 @@ impl Daemon {
                 "answer",
                 "the answer is too large for the bus; ask with `--policy /etc/rbac`",
             )),
+        }
+    }
+
+    /// Fills in the terminals that PAM did not know: sshd opens its pty only after the session.
+    pub async fn find_terminals(&self, reports: &mut [reports::Session]) {
+        let leader = |report: &reports::Session| {
+            let leader = self.state().session(SessionId(report.id)).ok()?.leader;
+            report.terminal.is_none().then_some(leader)
+        };
+        let leaders: Vec<_> = reports.iter().map(leader).collect();
+        if leaders.iter().all(Option::is_none) {
+            return;
+        }
+        let find = |leader: Option<_>| terminal::name(terminal::of_login(leader?).pop_first()?);
+        let found = hanging::read(move || Ok(Vec::from_iter(leaders.into_iter().map(find))));
+        for (report, name) in reports.iter_mut().zip(found.await.unwrap_or_default()) {
+            report.terminal = report.terminal.take().or(name);
         }
     }
 

@@ -3,7 +3,6 @@
 //! learns nothing but its exit code.
 
 use std::collections::HashMap;
-use std::ffi::CString;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::process::{ExitCode, Stdio};
@@ -11,22 +10,20 @@ use std::time::{Duration, Instant};
 
 use rbac_common::bus::link::{FromAuthenticator, Link};
 use rbac_common::policy::format_duration;
-use rustix::process::{DumpableBehavior, set_dumpable_behavior};
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use zeroize::Zeroizing;
 
 use crate::audit;
 use crate::daemon::{Daemon, lock};
 use crate::denial::Denial;
 use crate::offshoot::{self, Offshoot};
+use crate::pam::{self, Outcome, PamItems};
 use crate::service::ConnectionId;
 use crate::state::requests::Authentication;
-use crate::system::pam::{self, Conversation};
+use crate::system::pam::Conversation;
 
-const PASSED: u8 = 0;
-const FAILED: u8 = 1;
-/// Left at the first prompt, so that nothing was guessed.
-const ABANDONED: u8 = 2;
-
+/// How long the user has for one prompt. Leaving it unanswered is no guess.
+const PROMPT_TIMEOUT: Duration = Duration::from_secs(110);
 const CONVERSATION_SECONDS: u32 = 120;
 const FREE_GUESSES: u32 = 3;
 const FIRST_WAIT: Duration = Duration::from_secs(30);
@@ -35,13 +32,11 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(60 * 60);
 
 struct Relayed {
     link: Link,
-    was_asked: bool,
     has_answered: bool,
 }
 
 impl Conversation for Relayed {
     fn ask(&mut self, prompt: &str, echo: bool) -> Option<Zeroizing<Vec<u8>>> {
-        self.was_asked = true;
         self.link
             .send(&FromAuthenticator::Prompt {
                 text: prompt.to_owned(),
@@ -61,28 +56,26 @@ impl Conversation for Relayed {
     }
 }
 
-/// `rbacd --authenticate USER`: stdin leads to the caller.
-pub fn main(user: &str) -> ExitCode {
+/// `rbacd --authenticate USER TTY RHOST`: stdin leads to the caller.
+pub fn main(items: &PamItems) -> ExitCode {
     nix::unistd::alarm::set(CONVERSATION_SECONDS);
     let prepare = || {
-        set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
-        // Second factors keep counters in /etc and in home folders.
-        offshoot::leave_sandbox(c"rbacd-pam")?;
-        Ok::<_, std::io::Error>((Link::from(offshoot::take_stdin()?), CString::new(user)?))
+        offshoot::become_pam_helper()?;
+        let link = Link::from(offshoot::take_stdin()?);
+        set_socket_timeout(&link, Timeout::Recv, Some(PROMPT_TIMEOUT))?;
+        Ok::<_, std::io::Error>(link)
     };
-    let Ok((link, user)) = prepare() else {
-        return ExitCode::from(FAILED);
+    let Ok(link) = prepare() else {
+        return ExitCode::from(Outcome::Undecided as u8);
     };
     let mut relayed = Relayed {
         link,
-        was_asked: false,
         has_answered: false,
     };
-    ExitCode::from(match pam::authenticate(c"rbacd", &user, &mut relayed) {
-        true => PASSED,
-        false if relayed.was_asked && !relayed.has_answered => ABANDONED,
-        false => FAILED,
-    })
+    ExitCode::from(match pam::authenticate(items, &mut relayed) {
+        Outcome::WrongAnswer if !relayed.has_answered => Outcome::NotAnswered,
+        outcome => outcome,
+    } as u8)
 }
 
 /// Guesses by uid, across all of a user's sessions. One under way counts as wrong until it ends.
@@ -123,15 +116,18 @@ impl Throttle {
         Ok(())
     }
 
-    fn finish(&mut self, uid: u32, code: u8, now: Instant) {
+    fn finish(&mut self, uid: u32, outcome: Outcome, now: Instant) {
         let Some(guesses) = self.0.get_mut(&uid) else {
             return;
         };
         guesses.under_way = guesses.under_way.saturating_sub(1);
-        match code {
-            PASSED => guesses.wrong = 0,
-            ABANDONED => {}
-            _ => {
+        match outcome {
+            Outcome::Passed => guesses.wrong = 0,
+            Outcome::NotAnswered
+            | Outcome::PasswordExpired
+            | Outcome::AccountRefused
+            | Outcome::Undecided => {}
+            Outcome::WrongAnswer => {
                 guesses.wrong = guesses.wrong.saturating_add(1);
                 let doublings = guesses.wrong.checked_sub(FREE_GUESSES);
                 let wait = doublings.map(|n| {
@@ -162,6 +158,7 @@ impl Daemon {
             ));
         }
         let actor = state.session(session)?.actor();
+        let items = state.session(session)?.pam_items();
         lock(&self.throttle)
             .begin(uid, Instant::now())
             .map_err(|denial| denial.of_role(&role))?;
@@ -169,31 +166,29 @@ impl Daemon {
             Ok((
                 callers,
                 Offshoot::start(
-                    &["--authenticate", &actor.name()],
+                    &["--authenticate", &items.user, &items.tty, &items.rhost],
                     ours.into(),
                     Stdio::null(),
                 )?,
             ))
         });
         let (link, mut offshoot) = started.map_err(|error| {
-            lock(&self.throttle).finish(uid, ABANDONED, Instant::now());
+            lock(&self.throttle).finish(uid, Outcome::Undecided, Instant::now());
             Denial::fault(format!("cannot start the authenticator: {error}"))
         })?;
         state.request(connection)?.authentication = Authentication::UnderWay;
         tokio::spawn(async move {
-            let code = offshoot
-                .exit_code()
-                .await
-                .and_then(|code| u8::try_from(code).ok())
-                .unwrap_or(FAILED);
-            lock(&self.throttle).finish(uid, code, Instant::now());
+            let outcome = Outcome::from_exit_code(offshoot.exit_code().await);
+            lock(&self.throttle).finish(uid, outcome, Instant::now());
             // Logged here, since a guesser need not ask for the verdict.
-            match code {
-                PASSED => audit::line("authenticate", &actor, Some(&role), Some("reauthenticate"))
-                    .notice(),
-                _ => failure(&role).log("Authenticate", &actor),
+            match outcome {
+                Outcome::Passed => {
+                    audit::line("authenticate", &actor, Some(&role), Some("reauthenticate"))
+                        .notice()
+                }
+                _ => failure(&role, outcome).log("Authenticate", &actor),
             }
-            self.state().authenticated(connection, made, code == PASSED);
+            self.state().authenticated(connection, made, outcome);
             self.changed.notify_waiters();
         });
         Ok(link.into())
@@ -205,7 +200,9 @@ impl Daemon {
                 Authentication::UnderWay => None,
                 Authentication::NotAsked | Authentication::Passed => Some(Ok(())),
                 Authentication::Due => Some(Err(Denial::usage("call Authenticate first"))),
-                Authentication::Failed => Some(Err(failure(&request.role).already_logged())),
+                Authentication::Failed(outcome) => {
+                    Some(Err(failure(&request.role, outcome).already_logged()))
+                }
             },
             Err(denial) => Some(Err(denial)),
         })
@@ -213,9 +210,20 @@ impl Daemon {
     }
 }
 
-fn failure(role: &str) -> Denial {
-    let message =
-        format!("authentication failed, so {role} was not activated (reauthenticate); try again");
+fn failure(role: &str, outcome: Outcome) -> Denial {
+    let (problem, way_out) = match outcome {
+        Outcome::PasswordExpired => ("your password has expired", "change it with `passwd`"),
+        Outcome::AccountRefused => (
+            "the account stack of /etc/pam.d/rbacd refuses your account",
+            "ask an administrator",
+        ),
+        Outcome::Undecided => (
+            "PAM could not check your account",
+            "try again, or ask an administrator to check /etc/pam.d/rbacd",
+        ),
+        _ => ("authentication failed", "try again"),
+    };
+    let message = format!("{problem}, so {role} was not activated (reauthenticate); {way_out}");
     Denial::refused("reauthenticate", message).of_role(role)
 }
 
@@ -230,7 +238,7 @@ mod tests {
             let now = start + Duration::from_secs(seconds);
             throttle
                 .begin(1, now)
-                .map(|()| throttle.finish(1, FAILED, now))
+                .map(|()| throttle.finish(1, Outcome::WrongAnswer, now))
                 .is_ok()
         };
         let allowed = [0, 0, 0, 29, 30, 89, 90].map(&mut guess_at);

@@ -9,6 +9,7 @@ use crate::authenticator::Throttle;
 use crate::denial::Denial;
 use crate::keeper::handle::Spare;
 use crate::limits::Allowances;
+use crate::pam::account::Checkers;
 use crate::people::Turns;
 use crate::policy::InForce;
 use crate::service::Peers;
@@ -19,6 +20,8 @@ pub struct Daemon {
     pub state: Mutex<State>,
     /// Woken when an activation, a job or a request ends or moves on.
     pub changed: Notify,
+    /// Woken when the earliest alarm is another.
+    pub alarm_moved: Notify,
     /// Woken when another policy comes into force.
     pub reloaded: Notify,
     /// Held across a whole change of policy, so that changes come one at a time.
@@ -29,6 +32,7 @@ pub struct Daemon {
     pub allowances: Mutex<Allowances>,
     pub throttle: Mutex<Throttle>,
     pub spare: Spare,
+    pub account_checkers: Checkers,
 }
 
 /// A panic ends one task. The others carry on with the data as it left it.
@@ -65,6 +69,14 @@ pub async fn on_own_thread<T: Send + 'static>(
 impl Daemon {
     pub fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
+    }
+
+    /// Acts on a step of the clock, and on the deadlines that have passed.
+    pub fn catch_up(&self) {
+        let (booted, now) = (crate::clock::booted(), jiff::Timestamp::now());
+        let mut state = self.state();
+        state.follow_clock(booted, now);
+        state.ring_if_due(now);
     }
 
     /// Waits until `outcome` gives something.

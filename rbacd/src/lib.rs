@@ -3,17 +3,20 @@
 //! One thread runs every decision, each under one lock and saved before it is answered. What can
 //! block (the directory, compiling a policy, sweeping /proc) runs on other threads, outside it.
 
+mod accounts;
 mod administration;
 mod answers;
 mod audit;
 mod authenticator;
 mod chores;
+mod clock;
 mod daemon;
 mod denial;
 mod jobs;
 mod keeper;
 mod limits;
 mod offshoot;
+mod pam;
 mod people;
 mod policy;
 mod process;
@@ -56,13 +59,18 @@ pub fn main() -> ExitCode {
     let result = match args.as_slice() {
         ["-h" | "--help"] => print(USAGE),
         ["-V" | "--version"] => print(concat!("rbacd ", env!("CARGO_PKG_VERSION"), "\n")),
-        [] | ["--keeper" | "--end-all"] | ["--authenticate", _] if !geteuid().is_root() => {
+        [] | ["--keeper" | "--end-all" | "--check-accounts"] | ["--authenticate", _, _, _]
+            if !geteuid().is_root() =>
+        {
             Err(io::Error::other("only root can run it"))
         }
         [] => serve(),
         ["--end-all"] => recovery::end_all(),
         ["--keeper"] => keeper::main(),
-        ["--authenticate", user] => return authenticator::main(user),
+        ["--check-accounts"] => pam::account::main(),
+        ["--authenticate", user, tty, rhost] => {
+            return authenticator::main(&pam::PamItems::new(user, "", tty, rhost));
+        }
         _ => {
             let _ = io::stderr().write_all(USAGE.as_bytes());
             return ExitCode::from(2);
@@ -103,11 +111,14 @@ fn serve() -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .thread_keep_alive(Duration::from_secs(5))
+        // A user can make one thread hang for each of their processes: see `process::hanging`.
+        .max_blocking_threads(1 << 20)
         .build()?;
     let result = runtime.block_on(async {
         let daemon = recovery::start().await?;
         service::direct::start(daemon);
         tokio::spawn(service::serve(daemon));
+        tokio::spawn(chores::feed_watchdog(daemon));
         await_stop(daemon, signals).await
     });
     audit::flush();

@@ -10,8 +10,15 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
+use nix::sys::signal::{SigSet, Signal};
+use rbac_common::bus::link::{SMALL, frame};
+use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use rustix::stdio::{dup2_stdin, dup2_stdout, stdin, stdout};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
 
 use crate::process::Process;
 
@@ -88,4 +95,26 @@ pub fn leave_sandbox(name: &CStr) -> io::Result<()> {
     enter().map_err(|error: io::Error| {
         io::Error::other(format!("cannot join the host's mount namespace: {error}"))
     })
+}
+
+/// In an offshoot that is about to run PAM modules.
+pub fn become_pam_helper() -> io::Result<()> {
+    // `systemctl kill -s HUP rbacd` signals the whole unit, and means only the daemon.
+    SigSet::from(Signal::SIGHUP).thread_block()?;
+    set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
+    // Second factors keep counters in /etc and in home folders.
+    leave_sandbox(c"rbacd-pam")
+}
+
+/// Sends an offshoot one frame, and reads its answer.
+pub async fn exchange<T: DeserializeOwned>(
+    socket: &mut UnixStream,
+    question: &impl Serialize,
+) -> io::Result<T> {
+    // One that has given up may still have left us the reason.
+    let _ = socket.write_all(&frame(question)?).await;
+    let length = socket.read_u32_le().await?;
+    let mut body = vec![0; (length as usize).min(SMALL)];
+    socket.read_exact(&mut body).await?;
+    Ok(serde_json::from_slice(&body)?)
 }

@@ -27,6 +27,8 @@ enum Key {
     Name(String),
     Uid(Uid),
     Answer(Uid),
+    Account(Uid),
+    Refresh(Uid),
 }
 
 #[derive(Default)]
@@ -45,6 +47,10 @@ impl Turns {
     /// A queue of its own, so that a user's questions do not hold up their logins.
     pub async fn for_answer(&self, uid: Uid) -> OwnedMutexGuard<()> {
         self.take(Key::Answer(uid)).await
+    }
+
+    pub async fn for_account(&self, uid: Uid) -> OwnedMutexGuard<()> {
+        self.take(Key::Account(uid)).await
     }
 
     async fn take(&self, key: Key) -> OwnedMutexGuard<()> {
@@ -178,10 +184,13 @@ impl Daemon {
     /// Looks everyone up in the background, but for those whose last look-up has not returned.
     pub fn refresh(&'static self) {
         self.for_everyone(|uid, name| async move {
-            if self.turns.queue(Key::Uid(uid)).try_lock().is_ok() {
-                let is_present = || self.state().placement(uid).is_some();
-                // The state has taken note of the outcome.
-                let _ = self.look_up(uid, &name, is_present).await;
+            let Ok(_turn) = self.turns.queue(Key::Refresh(uid)).try_lock_owned() else {
+                return;
+            };
+            let is_present = || self.state().placement(uid).is_some();
+            // The state has taken note of a failure.
+            if self.look_up(uid, &name, is_present).await.is_ok() {
+                self.end_roles_of_refused_account(uid, &name).await;
             }
         });
     }

@@ -14,17 +14,17 @@ use tokio::sync::mpsc::unbounded_channel;
 
 use crate::administration::read_sources;
 use crate::audit::{self, Actor};
-use crate::chores;
 use crate::chores::supervisor::{Keeper, Marks, supervise};
 use crate::daemon::Daemon;
 use crate::keeper::orders;
 use crate::people::keep_fresh;
 use crate::policy::InForce;
-use crate::process::cgroup::Cgroup;
-use crate::process::{Birth, Process, facts};
+use crate::process::cgroup::Hierarchy;
+use crate::process::{Birth, Process, facts, hanging};
+use crate::state::State;
 use crate::state::records::Session;
-use crate::state::{Alarms, State};
 use crate::store::{self, LAST_GOOD_POLICY, RUNTIME, Store};
+use crate::{chores, clock};
 
 /// For jobs that are ended with no policy at hand.
 const GRACE: Duration = Duration::from_secs(2);
@@ -39,11 +39,10 @@ pub async fn start() -> io::Result<&'static Daemon> {
         .or_else(|| on_disk.clone().ok())
         .unwrap_or_default();
 
-    let (alarms, bell) = Alarms::new()?;
     let (chores, handed_on) = unbounded_channel();
     let engine = Engine::new(known.policy.clone(), this_host());
     let daemon: &'static Daemon = Box::leak(Box::new(Daemon {
-        state: Mutex::new(State::new(engine, store, alarms, chores)),
+        state: Mutex::new(State::new(engine, store, clock::booted(), chores)),
         in_force: known.into(),
         changed: Default::default(),
         reloaded: Default::default(),
@@ -53,11 +52,12 @@ pub async fn start() -> io::Result<&'static Daemon> {
         allowances: Default::default(),
         throttle: Default::default(),
         spare: Default::default(),
+        account_checkers: Default::default(),
+        alarm_moved: Default::default(),
     }));
+    let timer = crate::system::watch(clock::timer(rustix::time::TimerfdClockId::Realtime)?)?;
     let count = sessions.len();
-    for session in sessions {
-        take_back(daemon, session)?;
-    }
+    take_back(daemon, sessions).await;
     audit::line("start", &Actor::root(), None, None)
         .with("version", env!("CARGO_PKG_VERSION"))
         .with("sessions", count)
@@ -73,7 +73,7 @@ pub async fn start() -> io::Result<&'static Daemon> {
         daemon.refresh();
     }
     tokio::spawn(chores::run(daemon, handed_on));
-    tokio::spawn(chores::ring_alarms(daemon, crate::system::watch(bell)?));
+    tokio::spawn(chores::ring_alarms(daemon, timer));
     tokio::spawn(keep_fresh(daemon));
     daemon.spare.refill();
     Ok(daemon)
@@ -106,29 +106,52 @@ fn saved_sessions(store: &Store) -> io::Result<Vec<Session>> {
     Ok(sessions)
 }
 
-/// Fails rather than take a process that it cannot look at for a dead one.
-fn take_back(daemon: &'static Daemon, session: Session) -> io::Result<()> {
-    for job in &session.jobs {
-        let keeper = Process::reopen(job.keeper)?.map_or(Keeper::Gone, Keeper::Adopted);
-        tokio::spawn(supervise(
-            daemon,
-            session.id,
-            Marks::of(job),
-            keeper,
-            job.stop.clone(),
-        ));
+/// Restores the sessions, and watches their leaders and keepers again.
+async fn take_back(daemon: &'static Daemon, sessions: Vec<Session>) {
+    let mut leaders = Vec::new();
+    for session in sessions {
+        let (id, leader, closed) = (session.id, session.leader, session.closed.clone());
+        for job in &session.jobs {
+            let (marks, key, stop) = (Marks::of(job), job.keeper, job.stop.clone());
+            tokio::spawn(async move {
+                let keeper = reopen(key).await.map_or(Keeper::Gone, Keeper::Adopted);
+                supervise(daemon, id, marks, keeper, stop).await;
+            });
+        }
+        let is_live = !session.logged_out;
+        daemon.state().restore(session);
+        leaders.push(tokio::spawn(async move {
+            match if is_live { reopen(leader).await } else { None } {
+                Some(leader) => drop(tokio::spawn(chores::watch_leader(
+                    daemon, id, leader, closed,
+                ))),
+                None => daemon
+                    .state()
+                    .log_out(id, "leader-exited", Timestamp::now()),
+            }
+        }));
     }
-    let (id, closed) = (session.id, session.closed.clone());
-    let leader = Process::reopen(session.leader)?.filter(|_| !session.logged_out);
-    let mut state = daemon.state();
-    state.restore(session);
-    match leader {
-        Some(leader) => drop(tokio::spawn(chores::watch_leader(
-            daemon, id, leader, closed,
-        ))),
-        None => state.log_out(id, "leader-exited", Timestamp::now()),
+    // Dead logins should be gone before the first call, but one that hangs must not hold us up.
+    let all = async {
+        for leader in leaders {
+            let _ = leader.await;
+        }
+    };
+    let _ = tokio::time::timeout(hanging::TIMEOUT, all).await;
+}
+
+/// Keeps trying, rather than take a process that it cannot look at for a dead one.
+async fn reopen(key: Birth) -> Option<Process> {
+    // A thread each for thousands of sessions would be wasteful.
+    static AT_ONCE: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(8);
+    loop {
+        let turn = AT_ONCE.acquire().await;
+        if let Ok(process) = hanging::read(move || Process::reopen(key)).await {
+            return process;
+        }
+        drop(turn);
+        tokio::time::sleep(hanging::TIMEOUT).await;
     }
-    Ok(())
 }
 
 /// A job whose session could not be read holds credentials that no activation accounts for.
@@ -138,7 +161,9 @@ fn end_unrecorded_jobs(sessions: &[Session]) {
         .flat_map(|s| &s.jobs)
         .map(|job| job.keeper)
         .collect();
-    let mut strays = Cgroup::all().unwrap_or_default();
+    let mut strays = Hierarchy::find()
+        .and_then(|hierarchy| hierarchy.jobs())
+        .unwrap_or_default();
     strays.retain(|(_, keeper)| !recorded.contains(keeper));
     dismiss(strays.iter().map(|(_, keeper)| *keeper));
     for (cgroup, _) in strays {
@@ -150,7 +175,7 @@ fn end_unrecorded_jobs(sessions: &[Session]) {
 /// Has keepers end their jobs, and waits a bounded time for that.
 fn dismiss(keepers: impl Iterator<Item = Birth>) {
     let keepers: Vec<Process> = keepers
-        .filter_map(|birth| Process::reopen(birth).ok()?)
+        .filter_map(|birth| hanging::with_timeout(move || Process::reopen(birth)).ok()?)
         .collect();
     for signal in [orders::END, orders::KILL] {
         for keeper in &keepers {

@@ -51,6 +51,11 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
     }
 }
 
+/// Where a session is saved, below the runtime folder.
+pub fn session_path(folder: &Path, id: u64) -> PathBuf {
+    folder.join(format!("sessions/{id}.json"))
+}
+
 fn create_folder(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
@@ -178,7 +183,7 @@ impl Store {
     }
 
     fn session_path(&self, id: u64) -> PathBuf {
-        self.folder.join(format!("sessions/{id}.json"))
+        session_path(&self.folder, id)
     }
 
     pub fn save(&mut self, id: u64, session: &impl Serialize) -> io::Result<()> {

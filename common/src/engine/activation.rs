@@ -167,6 +167,15 @@ impl Engine {
         true
     }
 
+    /// Changes when an activation counts as having started, as after a step of the clock.
+    pub fn set_start(&mut self, session: SessionId, role: &str, start: Timestamp) {
+        let sessions = self.sessions.get_mut(&session).into_iter();
+        let mut activations = sessions.flat_map(|session| &mut session.activations);
+        if let Some(activation) = activations.find(|active| active.role == role) {
+            activation.activated_at = start;
+        }
+    }
+
     /// The first step of ending: `role` stops granting anything, but still counts toward limits and
     /// separation. Returns whether it was active.
     pub fn begin_end(&mut self, session: SessionId, role: &str) -> bool {

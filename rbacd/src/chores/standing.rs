@@ -14,7 +14,7 @@ use tokio::time::sleep;
 
 use crate::audit::{self, Actor};
 use crate::daemon::{Daemon, off_loop, on_own_thread};
-use crate::process::{AuditId, Birth, Process, facts, sweep};
+use crate::process::{AuditId, Birth, Process, facts, hanging, sweep};
 use crate::state::records::Sweep;
 
 /// Lets sshd pass on the notice that says why, before it is ended itself.
@@ -55,7 +55,7 @@ impl Claim {
         }
         let is_users = credentials.uids.contains(&self.uid);
         let Some(guests) = &self.guests else {
-            let stat = facts::stat(pid)?;
+            let stat = hanging::with_timeout(move || facts::stat(pid))?;
             let is_starting = || self.is_leader(pid) || self.is_leader(stat.parent);
             return Ok(stat.started >= self.leader.started
                 && (is_users || (!self.logged_out && is_starting())));
@@ -67,7 +67,8 @@ impl Claim {
 
     fn is_leader(&self, pid: i32) -> bool {
         pid == self.leader.pid
-            && facts::stat(pid).is_ok_and(|stat| stat.started == self.leader.started)
+            && hanging::with_timeout(move || facts::stat(pid))
+                .is_ok_and(|stat| stat.started == self.leader.started)
     }
 }
 
@@ -84,7 +85,7 @@ fn holders_of(claims: &[Claim]) -> impl Fn(i32) -> io::Result<Option<Vec<usize>>
         let Some(candidates) = by_audit.get(&facts::audit_id(pid)?) else {
             return Ok(None);
         };
-        let credentials = facts::credentials(pid)?;
+        let credentials = hanging::with_timeout(move || facts::credentials(pid))?;
         let mut held = Vec::new();
         for (index, claim) in candidates {
             held.extend(claim.is_held_by(pid, &credentials)?.then_some(*index));

@@ -140,6 +140,8 @@ pub fn prepare(
         capabilities,
         sealed_groups,
         ends_with_command: false,
+        deadline: None,
+        session: plan.session.0,
         grace: plan.policy.settings().grace(),
     };
     Ok(Prepared {

@@ -24,9 +24,10 @@ use crate::audit;
 use crate::chores::supervisor::{self, Marks, supervise};
 use crate::daemon::{Daemon, off_loop};
 use crate::denial::Denial;
+use crate::keeper::orders::Claim;
 use crate::limits::{COMMAND_BYTES, TEXT_BYTES};
-use crate::process::AuditId;
-use crate::service::Caller;
+use crate::process::{AuditId, Process, facts};
+use crate::service::{Caller, inspect};
 use crate::state::records::{Job, Listed};
 use crate::state::{State, Wish};
 
@@ -109,6 +110,16 @@ impl Order {
             .map(|word| OsStr::from_bytes(word))
             .collect()
     }
+}
+
+async fn callers_cgroup(caller: &Caller) -> Result<String, Denial> {
+    let key = caller.seen.map(|seen| seen.birth);
+    let read = move || match key.map_or(Ok(None), Process::reopen)? {
+        Some(process) => process.read(facts::cgroup),
+        None => Ok(None),
+    };
+    let (cgroup, _) = inspect(read).await?;
+    cgroup.ok_or_else(|| Denial::refused("no-process", "the calling process is gone"))
 }
 
 /// A command as a shell would read it back.
@@ -252,8 +263,16 @@ impl Daemon {
             return preparing.await?.map(|_| None);
         }
         let mut keeper = self.spare.take().map_err(cannot_start)?;
-        let (prepared, claimed) = tokio::join!(preparing, keeper.orders.claim(login_uid));
-        let (mut prepared, claimed) = (prepared??, claimed.map_err(cannot_start)?);
+        let claiming = async {
+            let claim = Claim {
+                login_uid,
+                callers_cgroup: callers_cgroup(&caller).await?,
+            };
+            keeper.orders.claim(&claim).await.map_err(cannot_start)
+        };
+        let account = self.check_account(plan.session);
+        let (prepared, claimed, account) = tokio::join!(preparing, claiming, account);
+        let (mut prepared, (), claimed) = (prepared??, account?, claimed?);
 
         let command = spelled(&prepared.spelling);
         let job = Job {
@@ -270,12 +289,19 @@ impl Daemon {
                     .then(|| order.argv.iter().skip(1).cloned().collect()),
             }),
             ending: None,
+            deadline: None,
             stop: Arc::default(),
         };
         let (marks, stop) = (Marks::of(&job), job.stop.clone());
         let Some(is_transient) = self.commit(&caller, &plan, job, purpose)? else {
             return Ok(None);
         };
+        let saved = self
+            .state()
+            .session(plan.session)?
+            .job(claimed.audit)
+            .map(|job| job.deadline);
+        prepared.launch.deadline = saved.flatten();
         let rule = prepared.rule.as_ref();
         let cited = rule.map_or("assume-role".to_owned(), |rule| rule.at.file_and_line());
         let capabilities = &prepared.launch.capabilities;

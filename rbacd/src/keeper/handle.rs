@@ -6,13 +6,13 @@ use std::os::unix::net::UnixStream as StdStream;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use rbac_common::bus::link::{SMALL, frame};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use rbac_common::bus::link::frame;
+use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 
 use super::orders::{Claim, Claimed, Launch};
 use crate::daemon::lock;
-use crate::offshoot::Offshoot;
+use crate::offshoot::{self, Offshoot};
 use crate::process::{Birth, Process, facts};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -49,16 +49,10 @@ impl Keeper {
 }
 
 impl Orders {
-    pub async fn claim(&mut self, login_uid: u32) -> io::Result<Claimed> {
-        let exchange = async {
-            // A keeper that could not prepare has said why and gone.
-            let _ = self.0.write_all(&frame(&Claim { login_uid })?).await;
-            let length = self.0.read_u32_le().await?;
-            let mut body = vec![0; (length as usize).min(SMALL)];
-            self.0.read_exact(&mut body).await?;
-            serde_json::from_slice::<Result<Claimed, String>>(&body)?.map_err(io::Error::other)
-        };
-        tokio::time::timeout(PATIENCE, exchange).await?
+    pub async fn claim(&mut self, claim: &Claim) -> io::Result<Claimed> {
+        let claimed = offshoot::exchange::<Result<Claimed, String>>(&mut self.0, claim);
+        let claimed = tokio::time::timeout(PATIENCE, claimed).await??;
+        claimed.map_err(io::Error::other)
     }
 
     pub async fn launch(mut self, launch: &Launch) -> io::Result<()> {

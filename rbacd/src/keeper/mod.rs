@@ -4,6 +4,7 @@
 //! rbacctl, while the daemon or the bus restarts. It exits with success only once it is certain
 //! that no process of the job is left; after any other exit the daemon sweeps for itself.
 
+mod deadline;
 pub mod handle;
 pub mod orders;
 mod privilege;
@@ -16,15 +17,17 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use nix::sys::signal::SigSet;
+use nix::sys::signalfd::SignalFd;
 use rbac_common::bus::link::{FromKeeper, LARGE, Link, SMALL, ToKeeper};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Uid, fchown, fstat};
 use rustix::process::{getpid, ioctl_tiocsctty, set_child_subreaper, setsid};
 
 use crate::offshoot;
-use crate::process::cgroup::Cgroup;
+use crate::process::cgroup::Hierarchy;
 use crate::process::{AuditId, Birth, facts, terminal};
 use crate::system::spawn::{SingleThreaded, restore_default_signals};
+use deadline::Timers;
 use orders::{Claim, Claimed, Launch};
 use privilege::Streams;
 use watch::Watch;
@@ -45,18 +48,38 @@ pub fn main() -> io::Result<()> {
     // A caller who sends half a frame, or reads nothing, must not hold us up.
     rustix::io::ioctl_fionbio(&caller, true)?;
 
-    let prepared = prepare();
-    let (single_threaded, cgroup, folder) = match prepared {
+    let (single_threaded, hierarchy, birth) = match prepare() {
         Ok(prepared) => prepared,
         Err(error) => return daemon.send(&Err::<Claimed, _>(error.to_string())),
     };
-    let kept = keep(daemon, caller, &single_threaded, &cgroup, folder);
+    let signals = watch::signals()?;
+    let timers = Timers::open()?;
+    // Until the fork, losing the daemon or the caller just means that there is no job.
+    let Some((claimed, folder)) = claim(&daemon, &hierarchy, birth, signals.as_fd()) else {
+        return Ok(());
+    };
+    let cgroup = claimed.cgroup.clone();
+    let launch = daemon
+        .send(&Ok::<_, String>(&claimed))
+        .and_then(|()| daemon.receive(LARGE));
+    drop(daemon);
+    let kept = launch.map_or(Ok(()), |launch| {
+        keep(
+            launch,
+            claimed,
+            folder,
+            caller,
+            &single_threaded,
+            signals,
+            timers,
+        )
+    });
     cgroup.remove();
     kept
 }
 
 /// All that can be done before it is known whose job this will be.
-fn prepare() -> io::Result<(SingleThreaded, Cgroup, OwnedFd)> {
+fn prepare() -> io::Result<(SingleThreaded, Hierarchy, Birth)> {
     let single_threaded = SingleThreaded::check()?;
     offshoot::leave_sandbox(c"rbacd-keeper")?;
     setsid()?;
@@ -64,24 +87,19 @@ fn prepare() -> io::Result<(SingleThreaded, Cgroup, OwnedFd)> {
     set_child_subreaper(Some(getpid()))?;
     let pid = getpid().as_raw_pid();
     let started = facts::stat(pid)?.started;
-    let (cgroup, folder) = Cgroup::create(Birth { pid, started })
-        .map_err(|error| io::Error::other(format!("cannot create a cgroup: {error}")))?;
-    Ok((single_threaded, cgroup, folder))
+    Ok((single_threaded, Hierarchy::find()?, Birth { pid, started }))
 }
 
 fn keep(
-    daemon: Link,
+    launch: Launch,
+    claimed: Claimed,
+    folder: OwnedFd,
     caller: Link,
     single_threaded: &SingleThreaded,
-    cgroup: &Cgroup,
-    folder: OwnedFd,
+    signals: SignalFd,
+    timers: Timers,
 ) -> io::Result<()> {
-    let signals = watch::signals()?;
     let (reports, reporter) = UnixStream::pair()?;
-    // Until the fork, losing the daemon or the caller just means that there is no job.
-    let Some((claimed, launch)) = take_orders(daemon, cgroup, signals.as_fd()) else {
-        return Ok(());
-    };
     let (streams, terminal) = match take_streams(&caller, &launch, signals.as_fd()) {
         Ok(taken) => taken,
         Err(error) => {
@@ -99,27 +117,33 @@ fn keep(
         let _ = reporter.send(&failure);
         125
     })?;
+    timers.enforce(claimed.clone(), &launch)?;
     drop((streams, reporter, folder));
     let reports = Link::from(OwnedFd::from(reports));
     Watch::new(claimed, &launch, command, caller, reports, terminal).run(&signals)
 }
 
-fn take_orders(
-    daemon: Link,
-    cgroup: &Cgroup,
+/// Waits for a job, starts its audit session, and creates and opens its cgroup.
+fn claim(
+    daemon: &Link,
+    hierarchy: &Hierarchy,
+    keeper: Birth,
     signals: BorrowedFd<'_>,
-) -> Option<(Claimed, Launch)> {
+) -> Option<(Claimed, OwnedFd)> {
     let unclaimed = Unclaimed::open();
-    await_message(&daemon, signals, None).ok()?;
+    await_message(daemon, signals, None).ok()?;
     let claim: Claim = daemon.receive(SMALL).ok()?;
-    let claimed = unclaimed.and_then(|unclaimed| unclaimed.start(claim.login_uid));
-    let claimed = claimed.map(|audit| Claimed {
-        audit,
-        cgroup: cgroup.clone(),
-    });
-    let claimed = claimed.map_err(|error| format!("cannot start an audit session: {error}"));
-    daemon.send(&claimed).ok()?;
-    Some((claimed.ok()?, daemon.receive(LARGE).ok()?))
+    let claimed = unclaimed
+        .and_then(|unclaimed| unclaimed.start(claim.login_uid))
+        .map_err(|error| format!("cannot start an audit session: {error}"))
+        .and_then(|audit| {
+            let (cgroup, folder) = hierarchy
+                .create(&claim.callers_cgroup, keeper)
+                .map_err(|error| format!("cannot create a cgroup: {error}"))?;
+            Ok((Claimed { audit, cgroup }, folder))
+        });
+    let report = |why: String| daemon.send(&Err::<Claimed, _>(why));
+    claimed.map_err(report).ok()
 }
 
 /// An audit session that is yet to start.

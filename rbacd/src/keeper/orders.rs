@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
@@ -12,15 +13,28 @@ use crate::process::cgroup::Cgroup;
 pub const END: Signal = Signal::TERM;
 /// Tells it that the grace period is over.
 pub const KILL: Signal = Signal::USR1;
+/// Tells it to read its job's deadline again. A keeper of version 0.1.0 ignores this.
+pub const DEADLINE_MOVED: Signal = Signal::USR2;
 
-/// Start an audit session for this person.
+/// When a keeper ends its job without being told to: at the earlier of the two times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobDeadline {
+    pub at: Timestamp,
+    /// The same moment on `CLOCK_BOOTTIME`, which nobody can set back.
+    pub after_boot: Duration,
+    pub grace: Duration,
+}
+
+/// Start an audit session for this person, and create the job's cgroup.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Claim {
     pub login_uid: u32,
+    /// The caller's cgroup, as in /proc/PID/cgroup.
+    pub callers_cgroup: String,
 }
 
 /// How the job's processes will be recognised. The daemon saves it before it sends [`Launch`].
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Claimed {
     pub audit: AuditId,
     pub cgroup: Cgroup,
@@ -55,5 +69,8 @@ pub struct Launch {
     pub sealed_groups: Vec<u32>,
     /// What the command leaves running ends with it, unless the terminal hung up.
     pub ends_with_command: bool,
+    pub deadline: Option<JobDeadline>,
+    /// The session whose saved file has any later deadline.
+    pub session: u64,
     pub grace: Duration,
 }

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 use super::orders::{Ids, Launch};
 use super::seal;
-use crate::system::spawn;
+use crate::system::{keyring, spawn};
 
 /// What the fork tells the keeper before it execs.
 #[derive(Debug, Serialize, Deserialize)]
@@ -96,6 +96,8 @@ pub fn exec(
     if !target.is_root() {
         keep_only(capabilities).map_err(fault("set capabilities"))?;
     }
+    // The keyring that we inherited is pid 1's, if it has one, and so the same for every user.
+    keyring::start_session().map_err(fault("start a session keyring"))?;
 
     SigSet::empty()
         .thread_set_mask()

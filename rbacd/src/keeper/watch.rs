@@ -223,6 +223,11 @@ impl Watch {
         let status = status
             .exit_status()
             .or(status.terminating_signal().map(|n| 128 + n));
+        // A command that we cut short did not succeed, however gracefully it exited.
+        let status = match status {
+            Some(0) if self.ended_by_daemon => Some(128 + Signal::TERM.as_raw()),
+            status => status,
+        };
         self.tell(&FromKeeper::Exited {
             status: status.and_then(|n| u8::try_from(n).ok()).unwrap_or(125),
             ended: self.ended_by_daemon,

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 
-use super::AuditId;
+use super::{AuditId, hanging};
 
 /// What the audit files hold when no login has set them.
 const UNSET: u32 = u32::MAX;
@@ -58,7 +58,9 @@ fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     Some(value.trim())
 }
 
+/// This can hang: see [`super::hanging`].
 pub fn stat(pid: i32) -> io::Result<Stat> {
+    let _turn = hanging::take_turn(pid)?;
     parse_stat(&text(&format!("/proc/{pid}/stat"))?).ok_or_else(|| malformed("stat"))
 }
 
@@ -74,7 +76,9 @@ fn parse_stat(text: &str) -> Option<Stat> {
     })
 }
 
+/// This can hang: see [`super::hanging`].
 pub fn credentials(pid: i32) -> io::Result<Credentials> {
+    let _turn = hanging::take_turn(pid)?;
     parse_status(&text(&format!("/proc/{pid}/status"))?).ok_or_else(|| malformed("status"))
 }
 
@@ -106,6 +110,13 @@ pub fn audit_id(pid: i32) -> io::Result<Option<AuditId>> {
 /// Good for the log only: a process that has none may give itself any.
 pub fn login_uid(pid: i32) -> io::Result<Option<u32>> {
     audit_number(pid, "loginuid")
+}
+
+/// The process's cgroup v2, as a path from the root of the hierarchy.
+pub fn cgroup(pid: i32) -> io::Result<String> {
+    let lines = text(&format!("/proc/{pid}/cgroup"))?;
+    let path = lines.lines().find_map(|line| line.strip_prefix("0::"));
+    path.map(str::to_owned).ok_or_else(|| malformed("cgroup"))
 }
 
 /// The children of the main thread. Not every kernel lists them.

@@ -6,6 +6,7 @@
 
 pub mod cgroup;
 pub mod facts;
+pub mod hanging;
 pub mod sweep;
 pub mod terminal;
 
@@ -41,6 +42,53 @@ pub struct Seen {
     pub audit: Option<AuditId>,
     pub login_uid: Option<u32>,
     pub terminal: Option<u64>,
+}
+
+/// The process that opens a session.
+#[derive(Clone, Copy, Debug)]
+pub struct Leader {
+    pub seen: Seen,
+    /// Whether its audit session differs from its parent's, as it does once pam_loginuid has run.
+    pub has_own_audit: bool,
+}
+
+impl Leader {
+    /// `None` if that process has exited.
+    pub fn read(birth: Birth) -> io::Result<Option<(Process, Self)>> {
+        let Some(process) = Process::open(birth.pid)? else {
+            return Ok(None);
+        };
+        let leader = |seen: Seen| Self {
+            seen,
+            has_own_audit: facts::audit_id(seen.parent).is_ok_and(|id| id != seen.audit),
+        };
+        let seen = process.see()?.filter(|seen| seen.birth == birth);
+        Ok(seen.map(|seen| (process, leader(seen))))
+    }
+}
+
+impl Seen {
+    /// The process and its ancestors, nearest first, for as long as they share its audit session.
+    /// An ancestor in another one is outside a login that the process is inside.
+    pub fn lineage(&self) -> Vec<Birth> {
+        /// Each is a read of /proc, which a caller can make us do.
+        const MAX_ANCESTORS: usize = 64;
+        let stat = facts::stat(self.birth.pid).ok();
+        let first = stat.filter(|stat| stat.started == self.birth.started);
+        let first = first.map(|stat| (self.birth.pid, stat));
+        let chain = std::iter::successors(first, |(_, child)| {
+            let pid = child.parent;
+            facts::audit_id(pid).ok().filter(|id| *id == self.audit)?;
+            // A parent younger than its child is a stranger who has taken the parent's pid.
+            let stat = facts::stat(pid).ok()?;
+            (stat.started <= child.started).then_some((pid, stat))
+        });
+        let birth = |(pid, stat): (i32, facts::Stat)| Birth {
+            pid,
+            started: stat.started,
+        };
+        chain.take(MAX_ANCESTORS).map(birth).collect()
+    }
 }
 
 /// A process that its pid's next owner cannot be mistaken for.

@@ -48,6 +48,30 @@ pub fn of_login(leader: Birth) -> BTreeSet<u64> {
     BTreeSet::new()
 }
 
+/// One line for every terminal of a session.
+pub struct Notice {
+    pub uid: u32,
+    pub login_uid: Option<u32>,
+    pub leader: Birth,
+    /// Other terminals that the user has called from.
+    pub terminals: BTreeSet<u64>,
+    pub text: String,
+}
+
+impl Notice {
+    /// This reads /proc, so it can hang.
+    pub fn deliver(&self) {
+        let login = of_login(self.leader);
+        for &device in &login {
+            // After su or sudo, the terminal still belongs to whoever logged in.
+            tell(device, &[self.uid, self.login_uid.unwrap_or(0)], &self.text);
+        }
+        for &device in self.terminals.difference(&login) {
+            tell(device, &[self.uid], &self.text);
+        }
+    }
+}
+
 /// Writes one line, if the terminal belongs to one of `owners`: its number may have been reused.
 /// It never waits, so a terminal stopped with Ctrl-S misses the line. Says whether it wrote.
 pub fn tell(device: u64, owners: &[u32], text: &str) -> bool {

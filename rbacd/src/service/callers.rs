@@ -8,6 +8,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use jiff::Timestamp;
 use nix::sys::socket::{getsockopt, sockopt};
@@ -24,8 +25,8 @@ use crate::audit::Actor;
 use crate::daemon::{Daemon, lock};
 use crate::denial::Denial;
 use crate::limits::Cost;
-use crate::process::{Process, Seen, facts};
-use crate::state::{Place, State};
+use crate::process::{Process, Seen, facts, hanging};
+use crate::state::Place;
 
 pub const NO_SESSION: &str = "this process is in no RBAC session: its login is over, or began without \
     pam_rbac or while rbacd was down; log in again";
@@ -47,36 +48,37 @@ pub struct Caller {
 
 impl Caller {
     /// One who is in no session yet. `arrived` is when they connected, in clock ticks since boot.
-    fn new(
+    async fn new(
         connection: ConnectionId,
         uid: u32,
         process: io::Result<Option<Process>>,
         arrived: u64,
-    ) -> Result<Self, Denial> {
-        let seen = process.and_then(|process| process.map_or(Ok(None), |process| process.see()));
-        let seen = seen.map_err(|error| {
-            Denial::fault(format!("cannot examine the calling process: {error}"))
-        })?;
-        Ok(Self {
+    ) -> Result<(Self, Duration), Denial> {
+        let see = move || process?.map_or(Ok(None), |process| process.see());
+        let (seen, work) = inspect(see).await?;
+        let caller = Self {
             connection,
             uid,
             seen: seen.filter(|seen| seen.birth.started <= arrived),
             place: None,
             is_sessions_user: false,
-        })
+        };
+        Ok((caller, work))
     }
 
-    fn locate(&mut self, state: &mut State) {
-        self.place = self.seen.and_then(|seen| state.locate(self.uid, &seen));
-        let owner = self
-            .place
-            .and_then(|place| state.engine.owner(place.session));
+    /// Finds the caller's session, and says how much processor time that took.
+    async fn locate(&mut self, daemon: &Daemon) -> Result<Duration, Denial> {
+        let (place, work) = daemon.locate(self.uid, self.seen).await?;
+        let mut state = daemon.state();
+        self.place = place;
+        let owner = place.and_then(|place| state.engine.owner(place.session));
         self.is_sessions_user = owner == Some(Uid(self.uid));
         // A job's pty shows on the terminal that it was started from.
         let login = self.place.filter(|place| place.job.is_none());
         if let Some((place, device)) = login.zip(self.seen.and_then(|seen| seen.terminal)) {
             state.note_terminal(place.session, device);
         }
+        Ok(work)
     }
 
     /// The session that answers for the caller's permissions.
@@ -145,6 +147,18 @@ impl Peers {
     }
 }
 
+/// Reads in /proc on another thread, and also says how much processor time that took.
+pub async fn inspect<T: Send + 'static>(
+    read: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Result<(T, Duration), Denial> {
+    let timed = || {
+        let began = facts::thread_time();
+        Ok((read()?, facts::thread_time().saturating_sub(began)))
+    };
+    let result = hanging::read(timed).await;
+    result.map_err(|error| Denial::fault(format!("cannot examine the process: {error}")))
+}
+
 fn gone() -> Denial {
     Denial::refused("no-credentials", "the caller has gone")
 }
@@ -172,6 +186,23 @@ fn process_on(line: &Line) -> io::Result<Option<Process>> {
 }
 
 impl Daemon {
+    /// The place of a process that acts as `uid`, and the processor time taken to find it.
+    pub async fn locate(
+        &self,
+        uid: u32,
+        seen: Option<Seen>,
+    ) -> Result<(Option<Place>, Duration), Denial> {
+        let Some(seen) = seen else {
+            return Ok((None, Duration::ZERO));
+        };
+        let needs_lineage = self.state().needs_lineage(uid, &seen);
+        let (lineage, work) = match needs_lineage {
+            true => inspect(move || Ok(seen.lineage())).await?,
+            false => Default::default(),
+        };
+        Ok((self.state().locate(uid, &seen, &lineage), work))
+    }
+
     pub(super) fn peer_came(&self, name: &str) {
         let mut peers = lock(&self.peers);
         if name.starts_with(':') && !peers.by_name.contains_key(name) {
@@ -228,17 +259,15 @@ impl Daemon {
             Some(caller) => caller,
             None => self.meet(name).await?,
         };
-        let mut state = self.state();
-        state.ring_if_due(Timestamp::now());
+        self.catch_up();
         // Only root opens sessions, so only root can come to be in one later.
         let is_settled = caller
             .place
-            .map_or(caller.uid != 0, |place| state.still_stands(place));
+            .map_or(caller.uid != 0, |place| self.state().still_stands(place));
         if known.is_some() && is_settled {
             return Ok(caller);
         }
-        caller.locate(&mut state);
-        drop(state);
+        caller.locate(self).await?;
         if let Some(peer) = lock(&self.peers).by_name.get_mut(name) {
             peer.caller = Some(caller);
         }
@@ -263,24 +292,27 @@ impl Daemon {
             .get(name)
             .map(|peer| (peer.id, peer.arrived));
         let (connection, arrived) = peer.ok_or_else(gone)?;
-        Caller::new(connection, uid, process_of(credentials), arrived)
+        let caller = Caller::new(connection, uid, process_of(credentials), arrived).await;
+        Ok(caller
+            .map_err(|denial| denial.about(self.actor_with(uid)))?
+            .0)
     }
 
     /// Who is at the other end of a connection to our own socket. Connecting there is cheap and
     /// finding this out is not, so it comes out of their allowance.
-    pub(super) fn identify_line(&self, line: &Arc<Line>, arrived: u64) -> Result<Caller, Denial> {
-        self.state().ring_if_due(Timestamp::now());
-        let began = facts::thread_time();
-        let caller = self.meet_on(line, arrived);
-        let cost = match caller {
-            Ok(_) => Cost::Work(facts::thread_time().saturating_sub(began)),
-            Err(_) => Cost::Call,
-        };
+    pub(super) async fn identify_line(
+        &self,
+        line: &Arc<Line>,
+        arrived: u64,
+    ) -> Result<Caller, Denial> {
+        let met = self.meet_on(line, arrived).await;
+        let cost = met.as_ref().map_or(Cost::Call, |met| Cost::Work(met.1));
         lock(&self.allowances).spend(line.uid, cost);
-        caller.map_err(|denial| denial.about(self.actor_with(line.uid)))
+        self.catch_up();
+        Ok(met.map_err(|d| d.about(self.actor_with(line.uid)))?.0)
     }
 
-    fn meet_on(&self, line: &Arc<Line>, arrived: u64) -> Result<Caller, Denial> {
+    async fn meet_on(&self, line: &Arc<Line>, arrived: u64) -> Result<(Caller, Duration), Denial> {
         if !line.is_open() {
             return Err(gone());
         }
@@ -291,9 +323,10 @@ impl Daemon {
             peers.lines.insert(id, Arc::downgrade(line));
             id
         };
-        let mut caller = Caller::new(connection, line.uid, process_on(line), arrived)?;
-        caller.locate(&mut self.state());
-        Ok(caller)
+        let (mut caller, seeing) =
+            Caller::new(connection, line.uid, process_on(line), arrived).await?;
+        let locating = caller.locate(self).await?;
+        Ok((caller, seeing + locating))
     }
 
     pub(super) fn actor_with(&self, uid: u32) -> Actor {

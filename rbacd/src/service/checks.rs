@@ -8,8 +8,8 @@ use rbac_common::permission::{Command, Permission};
 use rbac_common::spelling::shell_word;
 use rbac_directory::twin;
 
-use super::Caller;
 use super::callers::NO_SESSION;
+use super::{Caller, inspect};
 use crate::audit;
 use crate::daemon::{Daemon, lock};
 use crate::denial::Denial;
@@ -128,8 +128,9 @@ impl Daemon {
     ) -> Result<Answer, Denial> {
         self.may_ask_about(asker, uid).await?;
         lock(&self.allowances).pass_on(Cost::Call, asker.uid, uid)?;
-        let seen = process.see().map_err(unseen)?;
-        let place = seen.and_then(|seen| self.state().locate(uid, &seen));
+        let process = process.clone();
+        let (seen, _) = inspect(move || process.see()).await?;
+        let (place, _) = self.locate(uid, seen).await?;
         Ok(self.answer(asker, place.map(|place| place.session), permission))
     }
 
@@ -142,11 +143,9 @@ impl Daemon {
     ) -> Result<Answer, Denial> {
         let permission = parse(permission)?;
         let process = Process::open(pid.try_into().unwrap_or(0)).map_err(unseen)?;
-        let credentials = process
-            .as_ref()
-            .map(|process| process.read(facts::credentials))
-            .transpose()
-            .map_err(unseen)?;
+        let read = process.clone();
+        let read = move || read.map(|p| p.read(facts::credentials)).transpose();
+        let (credentials, _) = inspect(read).await?;
         let real_uid = credentials
             .flatten()
             .and_then(|credentials| credentials.uids.first().copied());

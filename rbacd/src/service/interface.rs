@@ -55,7 +55,7 @@ impl Rbac {
         let sender = header.sender().map_or("", |sender| sender.as_str());
         let caller = match &self.1 {
             Origin::Bus => self.0.identify(sender).await,
-            Origin::Line(line, arrived) => self.0.identify_line(line, *arrived),
+            Origin::Line(line, arrived) => self.0.identify_line(line, *arrived).await,
         };
         let caller = caller.map_err(|denial| {
             denial.log(call, &Actor::default());
@@ -186,7 +186,9 @@ impl Rbac {
                     .and_then(|person| person.member);
                 actor.user = member.map(|member| member.account.name.clone());
             }
-            json(&self.0.state().status(&actor, NO_SESSION, Timestamp::now()))
+            let mut status = self.0.state().status(&actor, NO_SESSION, Timestamp::now());
+            self.0.find_terminals(status.session.as_mut_slice()).await;
+            json(&status)
         })
         .await
     }
@@ -195,7 +197,9 @@ impl Rbac {
     async fn sessions(&self, #[zbus(header)] header: Header<'_>) -> Result<String, Error> {
         self.serve(&header, &[], |caller| async move {
             let actor = self.0.actor(&caller);
-            json(&self.0.state().visible_sessions(&actor, Timestamp::now()))
+            let mut sessions = self.0.state().visible_sessions(&actor, Timestamp::now());
+            self.0.find_terminals(&mut sessions).await;
+            json(&sessions)
         })
         .await
     }
@@ -515,8 +519,7 @@ impl Rbac {
         session: u64,
     ) -> Result<Vec<u32>, Error> {
         self.serve(&header, &[], |caller| async move {
-            caller.require_root("confirm a session")?;
-            self.0.state().confirm_session(SessionId(session))
+            self.0.confirm_session(caller, SessionId(session)).await
         })
         .await
     }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use rbac_common::engine::{SessionId, Uid};
@@ -9,13 +10,18 @@ use rbac_common::policy::Policy;
 use rbac_common::spelling::shell_word;
 use rbac_directory::{Account, Failure, Person};
 
-use super::Caller;
+use super::{Caller, inspect};
+use crate::accounts::Obstacle;
 use crate::audit::Actor;
 use crate::daemon::Daemon;
 use crate::denial::Denial;
+use crate::pam::PamItems;
 use crate::people::ask;
-use crate::process::Process;
+use crate::process::Leader;
 use crate::state::{Login, NewLogin};
+
+/// How long a login waits for the account stack. The module waits a second in all, by default.
+const ACCOUNT_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// What a login program says about a login.
 pub struct Announcement {
@@ -77,12 +83,15 @@ impl Daemon {
                     Err(failure) => person = Err(failure),
                 }
             }
+            let account_refusal = match &person {
+                Ok(person) => self.refusal_of_defaults(&account, person, &login).await,
+                Err(_) => None,
+            };
+            let key = caller.seen.map(|seen| seen.birth);
+            let (leader, _) = inspect(move || key.map_or(Ok(None), Leader::read)).await?;
             self.check_connected(&caller)
                 .map_err(|denial| denial.about(about.clone()))?;
-            let leader = caller
-                .seen
-                .and_then(|seen| Some((Process::reopen(seen.birth).ok()??, seen)));
-            let (leader, seen) =
+            let (process, leader) =
                 leader.ok_or_else(|| Denial::refused("no-process", "the login program is gone"))?;
             let mut state = self.state();
             if Arc::ptr_eq(&policy, state.engine.policy()) {
@@ -101,14 +110,55 @@ impl Daemon {
                     terminal,
                     remote,
                     chosen,
+                    process,
                     leader,
-                    seen,
+                    account_refusal,
                 };
                 return state
                     .open_session(login, Timestamp::now())
                     .map_err(|denial| denial.about(about));
             }
         }
+    }
+
+    /// `sudo -u` and `PAMName=` open sessions without having checked the account. Most programs
+    /// have just done so, which is why only a prompt refusal counts here. The next directory
+    /// refresh waits for a slow one.
+    async fn refusal_of_defaults(
+        &'static self,
+        account: &Account,
+        person: &Person,
+        login: &Announcement,
+    ) -> Option<Denial> {
+        let identity = &person.placement.identity;
+        let authorized = self.state().engine.authorized(identity, Timestamp::now());
+        if authorized.defaults.is_empty() && login.chosen.is_none() {
+            return None;
+        }
+        let items = PamItems::new(
+            &account.name,
+            &login.service,
+            &login.terminal,
+            &login.remote,
+        );
+        let uid = Uid(account.uid);
+        let asked = tokio::spawn(async move { self.ask_account_stack(uid, &items).await });
+        match tokio::time::timeout(ACCOUNT_TIMEOUT, asked).await {
+            Ok(Ok(Err(Obstacle::Refused(denial)))) => Some(denial),
+            _ => None,
+        }
+    }
+
+    pub(super) async fn confirm_session(
+        &self,
+        caller: Caller,
+        id: SessionId,
+    ) -> Result<Vec<u32>, Denial> {
+        caller.require_root("confirm a session")?;
+        let key = self.state().session(id)?.leader;
+        let (leader, _) = inspect(move || Leader::read(key)).await?;
+        self.state()
+            .confirm_session(id, leader.map(|(_, leader)| leader))
     }
 
     async fn standing_gids(
@@ -214,10 +264,8 @@ impl Daemon {
             })?;
             (own, Ok(person))
         };
+        let (place, _) = self.locate(account.uid, caller.seen).await?;
         let state = self.state();
-        let place = caller
-            .seen
-            .and_then(|seen| state.locate(account.uid, &seen));
         let session = place
             .map(|place| place.session)
             .filter(|id| state.engine.owner(*id) == Some(Uid(account.uid)));

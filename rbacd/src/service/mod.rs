@@ -19,7 +19,7 @@ use zbus::fdo::RequestNameFlags;
 use zbus::object_server::SignalEmitter;
 use zbus::{Connection, MessageStream};
 
-pub use callers::{Caller, ConnectionId, Peers};
+pub use callers::{Caller, ConnectionId, Peers, inspect};
 
 use crate::audit;
 use crate::daemon::{Daemon, lock};

@@ -27,14 +27,17 @@ impl Daemon {
         role: &str,
         seconds: u64,
     ) -> Result<Wish, Denial> {
-        caller.own_session()?;
+        let session = caller.own_session()?;
         let request = self.state().withdraw(caller.connection, Timestamp::now());
         if request
             .as_ref()
             .is_none_or(|request| request.made.elapsed() > STILL_FRESH)
         {
             // A failure is on record now, and refuses the activation unless it is running already.
-            let _ = self.look_up_caller(caller).await;
+            let found = self.look_up_caller(caller).await;
+            if found.is_ok() {
+                self.check_account(session).await?;
+            }
         }
         self.check_connected(caller)?;
         Ok(Wish {

@@ -72,6 +72,7 @@ impl State {
         let hold = Hold {
             role: wish.role.clone(),
             since: now,
+            booted: Some(self.booted),
             order: self
                 .engine
                 .activation(id, &wish.role)
@@ -142,7 +143,7 @@ impl State {
     pub fn add_job(
         &mut self,
         id: SessionId,
-        job: Job,
+        mut job: Job,
         wish: Option<&Wish>,
         now: Timestamp,
     ) -> Result<(), Denial> {
@@ -154,6 +155,7 @@ impl State {
         if let Some(wish) = new {
             self.set_transient(id, &wish.role, true);
         }
+        job.deadline = self.job_deadline(id, &job, now);
         let policy = self.engine.policy().clone();
         let session = self.session_mut(id)?;
         let (uid, audit) = (session.uid(), job.audit);

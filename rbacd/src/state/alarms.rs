@@ -1,86 +1,27 @@
 //! Deadlines, and the warnings before them.
 //!
-//! One timer is set to the earliest, on the wall clock, so it fires on time after a suspend or a
-//! change of the clock. Nothing polls.
+//! Each session has one alarm, set to its next warning or deadline. A task waits for the earliest
+//! and calls [`State::ring_if_due`]. Nothing polls.
 
 use std::collections::BTreeSet;
-use std::io;
-use std::os::fd::OwnedFd;
 
 use jiff::{SignedDuration, Timestamp};
 use rbac_common::engine::SessionId;
-use rbac_common::policy::format_duration;
-use rustix::time::{
-    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
-    timerfd_settime,
-};
+use rbac_common::policy::{OnRevoke, format_duration};
 
-use super::records::Hold;
-use super::{State, tell};
-use crate::audit;
+use super::State;
+use super::records::{Hold, Job};
+use crate::chores::Chore;
+use crate::keeper::orders::JobDeadline;
 
 /// Or half the activation's time, if that is less.
 const WARNING: SignedDuration = SignedDuration::from_mins(1);
 
-pub struct Alarms {
-    due: BTreeSet<(Timestamp, SessionId)>,
-    timer: OwnedFd,
-}
-
-impl Alarms {
-    /// Also gives a descriptor that is readable when [`State::ring`] is due.
-    pub fn new() -> io::Result<(Self, OwnedFd)> {
-        let timer = timerfd_create(
-            TimerfdClockId::Realtime,
-            TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK,
-        )?;
-        let bell = timer.try_clone()?;
-        Ok((
-            Self {
-                due: BTreeSet::new(),
-                timer,
-            },
-            bell,
-        ))
-    }
-
-    pub(super) fn replace(
-        &mut self,
-        id: SessionId,
-        old: Option<Timestamp>,
-        new: Option<Timestamp>,
-    ) {
-        if old != new {
-            if let Some(old) = old {
-                self.due.remove(&(old, id));
-            }
-            self.due.extend(new.map(|new| (new, id)));
-            self.wind();
-        }
-    }
-
-    fn wind(&self) {
-        // Zero stops the timer.
-        let it_value = self
-            .due
-            .first()
-            .map_or(Timespec::default(), |(at, _)| Timespec {
-                tv_sec: at.as_second().max(1),
-                tv_nsec: at.subsec_nanosecond().max(0).into(),
-            });
-        let setting = Itimerspec {
-            it_interval: Timespec::default(),
-            it_value,
-        };
-        if let Err(error) = timerfd_settime(&self.timer, TimerfdTimerFlags::ABSTIME, &setting) {
-            audit::fault(format!("cannot set the timer for deadlines: {error}"));
-        }
-    }
-}
+pub type Alarms = BTreeSet<(Timestamp, SessionId)>;
 
 /// When to warn of `deadline`, unless that has been done.
-fn warning_time(hold: &Hold, deadline: Timestamp) -> Option<Timestamp> {
-    let lead = WARNING.min(deadline.duration_since(hold.since) / 2);
+fn warning_time(hold: &Hold, booted: Timestamp, deadline: Timestamp) -> Option<Timestamp> {
+    let lead = WARNING.min(deadline.duration_since(hold.start(booted)) / 2);
     deadline
         .checked_sub(lead)
         .ok()
@@ -94,41 +35,89 @@ impl State {
         };
         let next = |hold: &Hold| {
             let deadline = self.engine.deadline(id, &hold.role, now)?.at;
-            Some(warning_time(hold, deadline).unwrap_or(deadline))
+            Some(warning_time(hold, self.booted, deadline).unwrap_or(deadline))
         };
         let alarm = session.active().filter_map(next).min();
         // A deadline that has just passed is no longer one to the engine, and must still ring.
         let overdue = session.alarm.filter(|old| *old <= now);
         let alarm = overdue.or(alarm);
-        self.alarms
-            .replace(id, std::mem::replace(&mut session.alarm, alarm), alarm);
+        let old = std::mem::replace(&mut session.alarm, alarm);
+        self.move_alarm(id, old, alarm);
+        self.update_job_deadlines(id, now);
     }
 
-    /// Before answering a call: after a suspend, it may be heard ahead of the timer.
-    pub fn ring_if_due(&mut self, now: Timestamp) {
-        if self.alarms.due.first().is_some_and(|(at, _)| *at <= now) {
-            self.ring(now);
+    pub(super) fn move_alarm(
+        &mut self,
+        id: SessionId,
+        old: Option<Timestamp>,
+        new: Option<Timestamp>,
+    ) {
+        let earliest = self.next_alarm();
+        if let Some(old) = old {
+            self.alarms.remove(&(old, id));
+        }
+        self.alarms.extend(new.map(|new| (new, id)));
+        if self.next_alarm() != earliest {
+            self.hand_on(Chore::AlarmMoved);
         }
     }
 
-    /// Warns of the deadlines that are near, and ends the roles that are past theirs.
-    pub fn ring(&mut self, now: Timestamp) {
-        let due = self
-            .alarms
-            .due
-            .iter()
-            .take_while(|(at, _)| *at <= now)
-            .copied();
+    pub fn next_alarm(&self) -> Option<Timestamp> {
+        self.alarms.first().map(|(at, _)| *at)
+    }
+
+    /// The earliest deadline of the job's roles, for its keeper.
+    pub(super) fn job_deadline(
+        &self,
+        id: SessionId,
+        job: &Job,
+        now: Timestamp,
+    ) -> Option<JobDeadline> {
+        let of_role = |role: &String| Some(self.engine.deadline(id, role, now)?.at);
+        let at = job.roles.iter().filter_map(of_role).min();
+        at.filter(|_| self.terminates()).map(|at| JobDeadline {
+            at,
+            after_boot: at
+                .duration_since(self.booted)
+                .try_into()
+                .unwrap_or_default(),
+            grace: self.engine.policy().settings().grace(),
+        })
+    }
+
+    /// Saves the deadlines that have moved, and then has their keepers read them.
+    fn update_job_deadlines(&mut self, id: SessionId, now: Timestamp) -> Option<()> {
+        let jobs = self.sessions.get(&id)?.jobs.iter();
+        let deadlines: Vec<_> = jobs.map(|job| self.job_deadline(id, job, now)).collect();
+        let mut keepers = Vec::new();
+        for (job, deadline) in self.sessions.get_mut(&id)?.jobs.iter_mut().zip(deadlines) {
+            // An ending job keeps its deadline, unless `on_revoke = "log"` now spares it.
+            let is_spared = self.engine.policy().settings().on_revoke() == OnRevoke::Log;
+            if job.deadline != deadline && (job.ending.is_none() || is_spared) {
+                job.deadline = deadline;
+                keepers.push(job.keeper);
+            }
+        }
+        if !keepers.is_empty() {
+            self.save_anyway(id);
+            self.hand_on(Chore::DeadlinesMoved(keepers));
+        }
+        Some(())
+    }
+
+    /// Warns of the deadlines that are near, and ends the roles that are past theirs. Each call
+    /// to the daemon does this first: after a suspend, it may be heard ahead of the timer.
+    pub fn ring_if_due(&mut self, now: Timestamp) {
+        let due = self.alarms.iter().take_while(|(at, _)| *at <= now);
         let mut users = BTreeSet::new();
-        for (at, id) in due.collect::<Vec<_>>() {
-            self.alarms.due.remove(&(at, id));
+        for (at, id) in due.copied().collect::<Vec<_>>() {
+            self.move_alarm(id, Some(at), None);
             users.extend(self.engine.owner(id));
             self.warn(id, now);
         }
         for uid in users {
             self.enforce(None, Some(uid), now);
         }
-        self.alarms.wind();
     }
 
     fn warn(&mut self, id: SessionId, now: Timestamp) {
@@ -146,8 +135,8 @@ impl State {
                 .engine
                 .deadline(id, &hold.role, now)
                 .filter(|deadline| deadline.at > now);
-            if let Some(deadline) =
-                deadline.filter(|d| warning_time(hold, d.at).is_some_and(|at| at <= now))
+            if let Some(deadline) = deadline
+                .filter(|d| warning_time(hold, self.booted, d.at).is_some_and(|at| at <= now))
             {
                 hold.warned_of = Some(deadline.at);
                 let left = deadline.at.duration_since(now).as_secs_f64().ceil();
@@ -158,6 +147,8 @@ impl State {
                 ));
             }
         }
-        warnings.iter().for_each(|warning| tell(session, warning));
+        if let Some(session) = self.sessions.get(&id) {
+            warnings.iter().for_each(|text| self.tell(session, text));
+        }
     }
 }

@@ -11,9 +11,9 @@ use rbac_common::bus::reports::{Ended, Endings};
 use rbac_common::engine::{SessionId, Uid};
 use rbac_common::policy::{OnRevoke, Policy};
 
+use super::State;
 use super::records::{Hold, Reason, Session, Sweep};
 use super::verdicts::{Target, Verdict};
-use super::{State, tell};
 use crate::audit::{self, Actor};
 use crate::chores::Chore;
 use crate::chores::standing::Claim;
@@ -76,6 +76,17 @@ impl State {
         endings
     }
 
+    /// Ends every active role of a session.
+    pub fn end_roles(&mut self, id: SessionId, reason: &Reason, now: Timestamp) {
+        let holds = self.sessions.get(&id).into_iter().flat_map(Session::active);
+        let verdict = |hold: &Hold| Verdict {
+            session: id,
+            target: Target::Role(hold.role.clone()),
+            reason: reason.clone(),
+        };
+        self.carry_out(&holds.map(verdict).collect::<Vec<_>>(), None, now);
+    }
+
     fn pronounce(
         &mut self,
         verdict: &Verdict,
@@ -122,7 +133,7 @@ impl State {
             } else {
                 ""
             };
-            tell(
+            self.tell(
                 session,
                 &format!("{subject} has ended{spared}: {}", reason.text),
             );
@@ -202,17 +213,13 @@ impl State {
             self.mark_ending(id, role, reason, None);
         }
         self.sweep_login(id);
-        let terminates = self.terminates();
+        let jobs = self.sessions.get(&id).into_iter().flat_map(|s| &s.jobs);
+        for job in jobs.filter(|job| self.terminates() && job.ending.is_some()) {
+            self.hand_on(Chore::EndJob(job.stop.clone()));
+        }
         let Some(session) = self.sessions.get_mut(&id) else {
             return false;
         };
-        for job in session
-            .jobs
-            .iter()
-            .filter(|job| terminates && job.ending.is_some())
-        {
-            job.stop.notify_one();
-        }
         let is_over = |hold: &&Hold| hold.ending.is_some() && !session.is_held(hold);
         let over: Vec<String> = session
             .holds
@@ -319,6 +326,11 @@ impl State {
 
     /// No process of the job is left.
     pub fn job_gone(&mut self, id: SessionId, audit: AuditId, now: Timestamp) {
+        // Its keeper may have ended it at its deadline while we were away. Record that reason.
+        let job = self.sessions.get(&id).and_then(|s| s.job(audit));
+        if job.is_some_and(|job| job.deadline.is_some() && job.ending.is_none()) {
+            self.enforce(None, self.engine.owner(id), now);
+        }
         let Some(session) = self.sessions.get_mut(&id) else {
             return;
         };

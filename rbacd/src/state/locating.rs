@@ -7,14 +7,11 @@
 use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
 
-use rbac_common::engine::SessionId;
+use rbac_common::engine::{SessionId, Uid};
 
 use super::State;
 use super::records::Session;
-use crate::process::{AuditId, Birth, Seen, facts};
-
-/// Each is a read of /proc, which the caller can make us do.
-const MOST_ANCESTORS: usize = 64;
+use crate::process::{AuditId, Birth, Seen};
 
 /// Where a process stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,12 +92,17 @@ impl Index {
 }
 
 impl State {
-    /// The place of a process that acts as `uid`. A `run_as` command stands in its caller's session.
-    pub fn locate(&self, uid: u32, process: &Seen) -> Option<Place> {
+    /// Whether [`State::locate`] needs the lineage of this process.
+    pub fn needs_lineage(&self, uid: u32, process: &Seen) -> bool {
         let owner = process.audit.and_then(|audit| self.index.owner(audit));
         let has_guests = self.index.guests(process.audit).next().is_some();
-        let by_ancestry = (has_guests || owner.is_none()).then(|| self.by_ancestry(uid, process));
-        by_ancestry.flatten().or(owner.filter(|place| {
+        (has_guests || owner.is_none()) && self.users.contains_key(&Uid(uid))
+    }
+
+    /// The place of a process that acts as `uid`. A `run_as` command stands in its caller's session.
+    pub fn locate(&self, uid: u32, process: &Seen, lineage: &[Birth]) -> Option<Place> {
+        let owner = process.audit.and_then(|audit| self.index.owner(audit));
+        self.by_ancestry(uid, lineage).or(owner.filter(|place| {
             self.sessions.get(&place.session).is_some_and(|session| {
                 let job = place.job.and_then(|job| session.job(job));
                 session.uid().0 == uid || job.is_some_and(|job| job.uid == uid)
@@ -116,35 +118,14 @@ impl State {
         }
     }
 
-    fn by_ancestry(&self, uid: u32, process: &Seen) -> Option<Place> {
-        let mut birth = process.birth;
-        let mut stat = facts::stat(birth.pid)
-            .ok()
-            .filter(|s| s.started == birth.started)?;
-        for _ in 0..MOST_ANCESTORS {
-            let led = self.index.leaders.get(&birth).into_iter().flatten().rev();
-            let mut led = led.filter_map(|id| self.sessions.get(id));
-            if let Some(session) = led.find(|session| session.uid().0 == uid && !session.logged_out)
-            {
-                // A login in between, through a service without pam_rbac, is not part of this one.
-                let is_same_login = facts::audit_id(birth.pid).ok()? == process.audit;
-                return is_same_login.then_some(Place {
-                    session: session.id,
-                    job: None,
-                });
-            }
-            // A parent younger than its child is a stranger who has taken the parent's pid.
-            let parent = facts::stat(stat.parent)
-                .ok()
-                .filter(|p| p.started <= stat.started)?;
-            (birth, stat) = (
-                Birth {
-                    pid: stat.parent,
-                    started: parent.started,
-                },
-                parent,
-            );
-        }
-        None
+    fn by_ancestry(&self, uid: u32, lineage: &[Birth]) -> Option<Place> {
+        let led = lineage.iter().filter_map(|key| self.index.leaders.get(key));
+        let newest_first = led.flat_map(|ids| ids.iter().rev());
+        let mut sessions = newest_first.filter_map(|id| self.sessions.get(id));
+        let session = sessions.find(|session| session.uid().0 == uid && !session.logged_out)?;
+        Some(Place {
+            session: session.id,
+            job: None,
+        })
     }
 }

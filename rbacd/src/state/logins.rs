@@ -13,7 +13,7 @@ use crate::audit;
 use crate::chores::Chore;
 use crate::denial::Denial;
 use crate::limits::SESSIONS_PER_USER;
-use crate::process::{Process, Seen, facts, terminal};
+use crate::process::{Leader, Process, terminal};
 
 /// It outlives logins and serves them all, so no role may come with it.
 const USER_MANAGER: &str = "systemd-user";
@@ -29,8 +29,10 @@ pub struct NewLogin {
     pub remote: String,
     /// In place of the default roles.
     pub chosen: Option<Vec<String>>,
-    pub leader: Process,
-    pub seen: Seen,
+    pub process: Process,
+    pub leader: Leader,
+    /// Why PAM's account stack allows the user no roles, if it does not.
+    pub account_refusal: Option<Denial>,
 }
 
 pub struct Login {
@@ -62,13 +64,15 @@ impl State {
             placement: placement.unwrap_or_else(|| Placement::empty(uid.0, &login.account.name)),
             service: login.service.clone(),
             terminal: login
+                .leader
                 .seen
                 .terminal
                 .and_then(terminal::name)
                 .or(given_terminal),
+            pam_tty: named(&login.terminal),
             remote: named(&login.remote),
             opened: now,
-            leader: login.seen.birth,
+            leader: login.leader.seen.birth,
             login_uid: None,
             audit: None,
             owns_audit: false,
@@ -79,7 +83,7 @@ impl State {
             alarm: None,
             closed: Default::default(),
         };
-        self.bind(&mut session, &login.seen);
+        self.bind(&mut session, &login.leader);
         let closed = session.closed.clone();
         self.adopt(session);
         if self.learn(uid, &login.person) {
@@ -93,7 +97,7 @@ impl State {
         }
         self.hand_on(Chore::WatchLeader {
             session: id,
-            leader: login.leader,
+            leader: login.process,
             closed,
         });
         let session = self.session(id)?;
@@ -170,6 +174,7 @@ impl State {
         };
         let policy = self.engine.policy().clone();
         let mut activate = |role: &str| {
+            login.account_refusal.clone().map_or(Ok(()), Err)?;
             let wish = Wish {
                 role: role.to_owned(),
                 ..Wish::default()
@@ -204,8 +209,8 @@ impl State {
     }
 
     /// Records the leader's audit session, and whether it began with this login.
-    fn bind(&self, session: &mut Session, leader: &Seen) {
-        let is_fresh = facts::audit_id(leader.parent).is_ok_and(|parents| parents != leader.audit);
+    fn bind(&self, session: &mut Session, leader: &Leader) {
+        let (is_fresh, leader) = (leader.has_own_audit, leader.seen);
         session.audit = leader.audit;
         session.login_uid = leader.login_uid;
         session.owns_audit = is_fresh
@@ -217,20 +222,20 @@ impl State {
 
     /// Called once the login has taken its groups, and when pam_loginuid has run. Gives the groups
     /// that it may keep.
-    pub fn confirm_session(&mut self, id: SessionId) -> Result<Vec<u32>, Denial> {
+    pub fn confirm_session(
+        &mut self,
+        id: SessionId,
+        leader: Option<Leader>,
+    ) -> Result<Vec<u32>, Denial> {
         let session = self.session(id)?;
-        let leader = Process::reopen(session.leader)
-            .ok()
-            .flatten()
-            .filter(|_| !session.logged_out);
-        let seen = leader.and_then(|leader| leader.see().ok().flatten());
-        let seen = seen.ok_or_else(|| Denial::refused("no-session", "the login is over"))?;
-        if seen.audit != session.audit
+        let leader = leader.filter(|_| !session.logged_out);
+        let leader = leader.ok_or_else(|| Denial::refused("no-session", "the login is over"))?;
+        if leader.seen.audit != session.audit
             && !session.owns_audit
             && let Some(mut session) = self.sessions.remove(&id)
         {
             self.index.remove_login(&session);
-            self.bind(&mut session, &seen);
+            self.bind(&mut session, &leader);
             self.index.add_login(&session);
             self.sessions.insert(id, session);
             self.save(id)?;
@@ -261,6 +266,7 @@ impl State {
         if let Some(session) = self.sessions.get(&id) {
             session.restore_holds(&mut self.engine);
         }
+        self.align_starts(id);
     }
 
     fn adopt(&mut self, session: Session) {
@@ -286,7 +292,7 @@ impl State {
         };
         self.engine.close_session(id);
         self.index.remove_login(&session);
-        self.alarms.replace(id, session.alarm, None);
+        self.move_alarm(id, session.alarm, None);
         if let Some(user) = self.users.get_mut(&session.uid()) {
             user.sessions = user.sessions.saturating_sub(1);
             if user.sessions == 0 {

@@ -5,6 +5,7 @@
 
 mod activation;
 mod alarms;
+mod clock;
 mod ending;
 mod locating;
 mod logins;
@@ -16,20 +17,22 @@ pub mod verdicts;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
+use jiff::Timestamp;
 use rbac_common::engine::{Engine, Refusal, SessionId, Uid};
 use tokio::sync::mpsc::UnboundedSender;
 
 pub use activation::Wish;
-pub use alarms::Alarms;
 pub use locating::Place;
 pub use logins::{Login, NewLogin};
 
 use crate::audit;
 use crate::chores::Chore;
 use crate::denial::Denial;
-use crate::process::{AuditId, terminal};
+use crate::process::AuditId;
+use crate::process::terminal::Notice;
 use crate::service::ConnectionId;
 use crate::store::{Counter, Store};
+use alarms::Alarms;
 use locating::Index;
 use records::Session;
 use requests::Request;
@@ -47,6 +50,8 @@ pub struct State {
     /// Why the last few jobs were ended, for their callers to ask.
     ended_jobs: VecDeque<(AuditId, Uid, String)>,
     alarms: Alarms,
+    /// When the host booted, by the wall clock as we last read it.
+    booted: Timestamp,
     store: Store,
     session_ids: Counter,
     request_ids: Counter,
@@ -57,7 +62,7 @@ impl State {
     pub fn new(
         engine: Engine,
         store: Store,
-        alarms: Alarms,
+        booted: Timestamp,
         chores: UnboundedSender<Chore>,
     ) -> Self {
         Self {
@@ -68,7 +73,8 @@ impl State {
             index: Index::default(),
             requests: BTreeMap::new(),
             ended_jobs: VecDeque::new(),
-            alarms,
+            alarms: Alarms::default(),
+            booted,
             session_ids: store.counter("session-ids"),
             request_ids: store.counter("request-ids"),
             store,
@@ -113,17 +119,15 @@ impl State {
             audit::fault(format!("cannot save session {id}: {error}"));
         }
     }
-}
 
-/// Writes a line to each terminal of a session.
-fn tell(session: &Session, text: &str) {
-    let uid = session.uid().0;
-    let login = terminal::of_login(session.leader);
-    for &device in &login {
-        // After su or sudo, the terminal still belongs to whoever logged in.
-        terminal::tell(device, &[uid, session.login_uid.unwrap_or(0)], text);
-    }
-    for &device in session.terminals.difference(&login) {
-        terminal::tell(device, &[uid], text);
+    /// Has a line written to each terminal of a session.
+    fn tell(&self, session: &Session, text: &str) {
+        self.hand_on(Chore::Tell(Notice {
+            uid: session.uid().0,
+            login_uid: session.login_uid,
+            leader: session.leader,
+            terminals: session.terminals.clone(),
+            text: text.to_owned(),
+        }));
     }
 }

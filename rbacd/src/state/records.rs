@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use crate::audit::Actor;
+use crate::keeper::orders::JobDeadline;
+use crate::pam::PamItems;
 use crate::process::cgroup::Cgroup;
 use crate::process::{AuditId, Birth};
 
@@ -22,6 +24,9 @@ pub struct Session {
     pub placement: Placement,
     pub service: String,
     pub terminal: Option<String>,
+    /// `PAM_TTY` as the login program set it, which for sshd is `ssh`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pam_tty: Option<String>,
     pub remote: Option<String>,
     pub opened: Timestamp,
     pub leader: Birth,
@@ -47,6 +52,10 @@ pub struct Session {
 pub struct Hold {
     pub role: String,
     pub since: Timestamp,
+    /// When the host booted, by the wall clock as it stood at `since`. If that moment has moved
+    /// since, somebody has stepped the clock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub booted: Option<Timestamp>,
     /// Unique on the host, so it also tells this activation from a later one of the same role.
     pub order: u64,
     pub wanted: Option<Duration>,
@@ -87,6 +96,9 @@ pub struct Job {
     /// For `run`: what must stay allowed for it to go on.
     pub listed: Option<Listed>,
     pub ending: Option<Reason>,
+    /// When its keeper ends it, if the daemon has not. The keeper reads this in the saved file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deadline: Option<JobDeadline>,
     /// Tells its supervisor to end it.
     #[serde(skip)]
     pub stop: Arc<Notify>,
@@ -144,6 +156,18 @@ impl Session {
             session: Some(self.id),
             login_uid: self.login_uid,
         }
+    }
+
+    /// The login as PAM saw it.
+    pub fn pam_items(&self) -> PamItems {
+        let tty = self.pam_tty.as_ref().or(self.terminal.as_ref());
+        let remote = self.remote.as_deref().unwrap_or_default();
+        PamItems::new(
+            self.user(),
+            &self.service,
+            tty.map_or("", |tty| tty),
+            remote,
+        )
     }
 
     /// How refusals describe it.

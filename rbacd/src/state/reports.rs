@@ -8,7 +8,6 @@ use super::State;
 use super::records::{Hold, Session};
 use super::requests::describe;
 use crate::audit::Actor;
-use crate::process::terminal;
 
 fn to_the_second(time: Timestamp) -> String {
     format!("{time:.0}")
@@ -35,13 +34,12 @@ impl State {
             run_as: job.run_as.clone(),
             roles: job.roles.clone(),
         });
-        let found_terminal = || terminal::name(terminal::of_login(session.leader).pop_first()?);
         reports::Session {
             id: session.id.0,
             user: session.user().to_owned(),
             uid: session.uid().0,
             service: session.service.clone(),
-            terminal: session.terminal.clone().or_else(found_terminal),
+            terminal: session.terminal.clone(),
             remote: session.remote.clone(),
             leader: session.leader.pid,
             opened: to_the_second(session.opened),

@@ -11,11 +11,12 @@ use rbac_common::engine::{Identity, NeededApproval, SessionId, Terms, Uid};
 use rbac_common::policy::later;
 use rbac_common::spelling::shell_word;
 
-use super::{State, Wish, tell};
+use super::{State, Wish};
 use crate::audit::{self, Actor};
 use crate::chores::Chore;
 use crate::denial::Denial;
 use crate::limits::REQUESTS_PER_USER;
+use crate::pam::Outcome;
 use crate::service::{ConnectionId, Signal};
 
 /// How long a request that needs nobody's approval lasts.
@@ -46,7 +47,7 @@ pub enum Authentication {
     Due,
     UnderWay,
     Passed,
-    Failed,
+    Failed(Outcome),
 }
 
 #[derive(Debug)]
@@ -231,7 +232,8 @@ impl State {
     }
 
     /// Records the authenticator's verdict, if the request that it was for is still there.
-    pub fn authenticated(&mut self, connection: ConnectionId, made: Instant, passed: bool) {
+    pub fn authenticated(&mut self, connection: ConnectionId, made: Instant, outcome: Outcome) {
+        let passed = outcome == Outcome::Passed;
         let request = self.requests.get_mut(&connection);
         let is_same = |request: &&mut Request| {
             request.made == made && request.authentication == Authentication::UnderWay
@@ -240,7 +242,7 @@ impl State {
             request.authentication = if passed {
                 Authentication::Passed
             } else {
-                Authentication::Failed
+                Authentication::Failed(outcome)
             };
             if passed {
                 self.announce(connection);
@@ -273,7 +275,7 @@ impl State {
             let roles = self.engine.authorized(&other.placement.identity, now).roles;
             if request.by_roles().any(|role| roles.contains(role)) {
                 self.sessions_of(*uid)
-                    .for_each(|session| tell(session, &notice));
+                    .for_each(|session| self.tell(session, &notice));
             }
         }
         self.hand_on(Chore::Emit(Signal::ApprovalRequested(

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod keyring;
 pub mod pam;
 pub mod spawn;
 

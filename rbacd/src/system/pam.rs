@@ -1,16 +1,21 @@
-//! The application side of libpam, as far as re-authentication needs it.
+//! The application side of libpam, as far as re-authentication and account checks need it.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 
 use zeroize::{Zeroize, Zeroizing};
 
-const SUCCESS: c_int = 0;
+// From <security/_pam_types.h>, without the prefix `PAM_`.
+pub const SUCCESS: c_int = 0;
+pub const PERM_DENIED: c_int = 6;
+pub const AUTH_ERR: c_int = 7;
+pub const NEW_AUTHTOK_REQD: c_int = 12;
+pub const ACCT_EXPIRED: c_int = 13;
 const CONV_ERR: c_int = 19;
-const DISALLOW_NULL_AUTHTOK: c_int = 1;
-const ITEM_USER: c_int = 2;
-const ITEM_RUSER: c_int = 8;
+pub const AUTHTOK_EXPIRED: c_int = 27;
+pub const DISALLOW_NULL_AUTHTOK: c_int = 1;
 const PROMPT_ECHO_OFF: c_int = 1;
 const PROMPT_ECHO_ON: c_int = 2;
 const ERROR_MSG: c_int = 3;
@@ -61,28 +66,77 @@ pub trait Conversation {
     fn tell(&mut self, text: &str);
 }
 
-/// Whether `service`'s auth and account stacks both accept `user`, and nobody in their place.
-pub fn authenticate<C: Conversation>(service: &CStr, user: &CString, conversation: &mut C) -> bool {
-    let conv = Conv {
-        call: converse::<C>,
-        data: ptr::from_mut(conversation).cast(),
-    };
-    let mut handle = ptr::null_mut();
-    let mut accepted_user = ptr::null();
-    // SAFETY: the strings and `conv` outlive the handle, which is used only between a successful
-    // `pam_start` and `pam_end`. A user item that is not null is a C string owned by the handle.
-    unsafe {
-        if pam_start(service.as_ptr(), user.as_ptr(), &conv, &mut handle) != SUCCESS {
-            return false;
+/// The items of pam_set_item(3) that we use. Each is a string.
+#[derive(Clone, Copy)]
+pub enum Item {
+    User = 2,
+    Tty = 3,
+    Rhost = 4,
+    Ruser = 8,
+}
+
+/// A PAM transaction, from `pam_start` until dropping it calls `pam_end`.
+pub struct Handle<'c> {
+    raw: *mut c_void,
+    last_result: c_int,
+    conversation: PhantomData<&'c mut ()>,
+}
+
+impl<'c> Handle<'c> {
+    pub fn start<C: Conversation>(
+        service: &CStr,
+        user: &CStr,
+        conversation: &'c mut C,
+    ) -> Option<Self> {
+        let conv = Conv {
+            call: converse::<C>,
+            data: ptr::from_mut(conversation).cast(),
+        };
+        let mut raw = ptr::null_mut();
+        // SAFETY: PAM copies the strings and `conv`. The handle borrows `conversation`, which so
+        // outlives it.
+        let result = unsafe { pam_start(service.as_ptr(), user.as_ptr(), &conv, &mut raw) };
+        (result == SUCCESS).then(|| Self {
+            raw,
+            last_result: result,
+            conversation: PhantomData,
+        })
+    }
+
+    pub fn set(&mut self, item: Item, value: &CStr) -> Option<()> {
+        // SAFETY: the handle is live, and for these items PAM copies the C string.
+        let result = unsafe { pam_set_item(self.raw, item as c_int, value.as_ptr().cast()) };
+        (result == SUCCESS).then_some(())
+    }
+
+    pub fn authenticate(&mut self) -> c_int {
+        // SAFETY: the handle is live.
+        self.last_result = unsafe { pam_authenticate(self.raw, DISALLOW_NULL_AUTHTOK) };
+        self.last_result
+    }
+
+    pub fn check_account(&mut self, flags: c_int) -> c_int {
+        // SAFETY: the handle is live.
+        self.last_result = unsafe { pam_acct_mgmt(self.raw, flags) };
+        self.last_result
+    }
+
+    /// Whether `PAM_USER` is still `user`.
+    pub fn is_for(&self, user: &str) -> bool {
+        let mut name = ptr::null();
+        // SAFETY: the handle is live, and a user item that is not null is a C string that it owns.
+        unsafe {
+            pam_get_item(self.raw, Item::User as c_int, &mut name) == SUCCESS
+                && !name.is_null()
+                && CStr::from_ptr(name.cast()).to_bytes() == user.as_bytes()
         }
-        let accepted = pam_set_item(handle, ITEM_RUSER, user.as_ptr().cast()) == SUCCESS
-            && pam_authenticate(handle, DISALLOW_NULL_AUTHTOK) == SUCCESS
-            && pam_acct_mgmt(handle, DISALLOW_NULL_AUTHTOK) == SUCCESS
-            && pam_get_item(handle, ITEM_USER, &mut accepted_user) == SUCCESS
-            && !accepted_user.is_null()
-            && CStr::from_ptr(accepted_user.cast()) == user.as_c_str();
-        pam_end(handle, if accepted { SUCCESS } else { CONV_ERR });
-        accepted
+    }
+}
+
+impl Drop for Handle<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the handle is live, and is not used again.
+        unsafe { pam_end(self.raw, self.last_result) };
     }
 }
 
@@ -99,7 +153,7 @@ unsafe extern "C" fn converse<C: Conversation>(
     if messages.is_null() || responses.is_null() {
         return CONV_ERR;
     }
-    // SAFETY: `data` is the `&mut C` that `authenticate` lent to PAM, and Linux-PAM passes an
+    // SAFETY: `data` is the `&mut C` that `Handle::start` lent to PAM, and Linux-PAM passes an
     // array of `count` pointers.
     let (conversation, messages) = unsafe {
         (

@@ -184,10 +184,7 @@ fn deadline_holds_across_a_restart_a_stop_and_a_freeze() {
     let stop = ("systemctl stop rbacd", "systemctl start rbacd");
     for (away, back) in [stop, (FREEZE, THAW)] {
         start(&mut betty, 4);
-        host.sh(&format!(
-            "{away} && sleep 4 && pgrep -f '^sleep 700' && {back}"
-        ))
-        .ok();
+        host.sh(&format!("{away} && sleep 4 && {back}")).ok();
         betty.finish().fails().says("role senior has ended");
         await_processes(&host, "sleep 700", 0);
     }

@@ -83,7 +83,8 @@ fn password_covers_one_activation_and_cannot_be_skipped() {
             .says("needs you to authenticate again");
     }
     host.sh("chage -E 1 betty").ok();
-    attempt(&mut betty, "keyholder", &password("betty"))
+    betty
+        .run("rbacctl assume-role keyholder -- id")
         .exits(126)
         .says("expired");
 }

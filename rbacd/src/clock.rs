@@ -1,0 +1,53 @@
+//! The wall clock and the boot clock, and timers on them.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use rustix::time::{
+    ClockId, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, clock_gettime,
+    timerfd_create, timerfd_settime,
+};
+
+/// `CLOCK_BOOTTIME`, which counts time spent suspended and cannot be set.
+pub fn since_boot() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default()
+}
+
+/// When the host booted, by the present wall clock. Only a step of that clock changes this.
+pub fn booted() -> Timestamp {
+    loop {
+        let (before, now) = (since_boot(), Timestamp::now());
+        // Being preempted between the two readings would look like a step.
+        if since_boot().saturating_sub(before) < Duration::from_millis(10) {
+            return now.checked_sub(before).unwrap_or(now);
+        }
+    }
+}
+
+/// The time since 1970, which is what `CLOCK_REALTIME` counts.
+pub fn since_epoch(time: Timestamp) -> Duration {
+    time.as_duration().try_into().unwrap_or_default()
+}
+
+/// A timerfd that is not armed.
+pub fn timer(clock: TimerfdClockId) -> io::Result<OwnedFd> {
+    let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+    Ok(timerfd_create(clock, flags)?)
+}
+
+/// Makes `timer` readable from the moment that its clock shows `at`, or with `None` never.
+pub fn arm(
+    timer: &OwnedFd,
+    at: Option<Duration>,
+    flags: TimerfdTimerFlags,
+) -> rustix::io::Result<()> {
+    // Zero would disarm it.
+    let at = at.and_then(|at| Timespec::try_from(at.max(Duration::from_nanos(1))).ok());
+    let setting = Itimerspec {
+        it_interval: Timespec::default(),
+        it_value: at.unwrap_or_default(),
+    };
+    timerfd_settime(timer, flags | TimerfdTimerFlags::ABSTIME, &setting).map(drop)
+}

@@ -1,0 +1,116 @@
+//! Ending a job at its deadline, even if the daemon is stalled or stopped.
+//!
+//! This has a thread of its own, because the caller can stall the keeper's main thread: closing a
+//! descriptor that they sent can block, on a FUSE mount or with `SO_LINGER`.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use nix::sys::signal::{SigSet, Signal as NixSignal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Signal, getpid, kill_process};
+use rustix::time::{TimerfdClockId, TimerfdTimerFlags};
+use serde::Deserialize;
+
+use super::orders::{self, Claimed, JobDeadline, Launch};
+use crate::process::{AuditId, facts, sweep};
+use crate::{clock, store};
+
+/// A working daemon acts first, so that the user is told why before the job ends.
+const DAEMONS_HEAD_START: Duration = Duration::from_millis(500);
+
+/// What a keeper needs of a saved session. Later daemons must go on writing these fields.
+#[derive(Deserialize)]
+struct SavedSession {
+    jobs: Vec<SavedJob>,
+}
+
+#[derive(Deserialize)]
+struct SavedJob {
+    audit: AuditId,
+    deadline: Option<JobDeadline>,
+}
+
+/// The descriptors that the thread waits on. They are opened before there is a job.
+pub struct Timers {
+    wall: OwnedFd,
+    boot: OwnedFd,
+    moved: SignalFd,
+}
+
+impl Timers {
+    pub fn open() -> io::Result<Self> {
+        let moved = SigSet::from(NixSignal::try_from(orders::DEADLINE_MOVED.as_raw())?);
+        Ok(Self {
+            wall: clock::timer(TimerfdClockId::Realtime)?,
+            boot: clock::timer(TimerfdClockId::Boottime)?,
+            moved: SignalFd::with_flags(&moved, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
+        })
+    }
+
+    /// Starts the thread. It lasts until the keeper exits.
+    pub fn enforce(self, job: Claimed, launch: &Launch) -> io::Result<()> {
+        let (session, deadline) = (launch.session, launch.deadline);
+        let body = move || {
+            // If waiting fails, the job ends now rather than never.
+            let grace = self.await_deadline(session, job.audit, deadline);
+            end(&job, grace.unwrap_or_default());
+        };
+        std::thread::Builder::new().spawn(body).map(drop)
+    }
+
+    /// Returns the grace period once the deadline has passed.
+    fn await_deadline(
+        &self,
+        session: u64,
+        audit: AuditId,
+        mut deadline: Option<JobDeadline>,
+    ) -> io::Result<Duration> {
+        loop {
+            let times = [
+                (&self.wall, deadline.map(|d| clock::since_epoch(d.at))),
+                (&self.boot, deadline.map(|d| d.after_boot)),
+            ];
+            for (timer, at) in times {
+                let at = at.map(|at| at.saturating_add(DAEMONS_HEAD_START));
+                clock::arm(timer, at, TimerfdTimerFlags::empty())?;
+            }
+            let watched = [self.wall.as_fd(), self.boot.as_fd(), self.moved.as_fd()];
+            let mut watched = watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+            rustix::io::retry_on_intr(|| poll(&mut watched, None))?;
+            let was_signalled = self.moved.read_signal()?.is_some();
+            // Also when a timer has fired: the daemon may have died between saving and signalling.
+            let saved = saved_deadline(session, audit).unwrap_or(deadline);
+            match deadline {
+                Some(passed) if saved == deadline && !was_signalled => return Ok(passed.grace),
+                _ => deadline = saved,
+            }
+        }
+    }
+}
+
+/// `None` if it cannot be read, and `Some(None)` if the job has no deadline.
+fn saved_deadline(session: u64, audit: AuditId) -> Option<Option<JobDeadline>> {
+    let path = store::session_path(store::RUNTIME.as_ref(), session);
+    let jobs = store::load::<SavedSession>(&path).ok()??.jobs;
+    Some(jobs.iter().find(|job| job.audit == audit)?.deadline)
+}
+
+/// Asks the main thread to end the job, and after the grace period kills what it has not.
+fn end(job: &Claimed, grace: Duration) {
+    let keeper = getpid();
+    // A process may always signal itself.
+    let _ = kill_process(keeper, orders::END);
+    std::thread::sleep(grace);
+    let in_job = |pid| {
+        let is_ours = pid != keeper.as_raw_pid() && facts::audit_id(pid)? == Some(job.audit);
+        Ok(is_ours.then_some(()))
+    };
+    loop {
+        job.cgroup.kill();
+        sweep::sweep(in_job, |process, ()| process.signal(Signal::KILL));
+        std::thread::sleep(Duration::from_secs(1));
+    }
+}

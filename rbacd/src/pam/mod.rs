@@ -1,0 +1,9 @@
+//! Running the PAM service `rbacd`: its account stack before each activation and command, and its
+//! auth stack for roles with `reauthenticate`.
+//!
+//! PAM modules can block, leak or crash, so they run in subprocesses and never in the daemon.
+
+pub mod account;
+mod transaction;
+
+pub use transaction::{Outcome, PamItems, authenticate};
