@@ -40,7 +40,7 @@ fn everyday_calls_work(host: &Host) {
     let stack = "auth optional pam_rbac.so ask\nsession required pam_rbac.so\n";
     host.sh("usermod -aG accounting dave").ok();
     host.write("/etc/pam.d/asking", stack);
-    host.sh("echo | pamtester -I tty=pts/9 asking dave setcred 2>&1")
+    host.sh("echo | pamtester -I tty=pts/9 asking dave open_session 2>&1")
         .says("reader");
 }
 
