@@ -2,6 +2,7 @@
 //! gives; `rbacctl` adds those that need the host.
 
 mod defaults;
+mod polkit;
 mod privilege;
 mod structure;
 mod sweep;
@@ -55,6 +56,7 @@ pub fn warnings(
 ) -> Vec<Warning> {
     [
         privilege::root_shells(policy, is_root),
+        polkit::actions(policy),
         defaults::never_active(policy, now, policy.settings().time_zone(zone)),
         structure::unused(policy),
         structure::duplicates(policy),
