@@ -1,4 +1,4 @@
-//! The host's name, time zone and merged folders.
+//! The host's name, time zone and /usr merge.
 
 use std::fs;
 use std::sync::LazyLock;
@@ -6,20 +6,21 @@ use std::sync::LazyLock;
 use jiff::tz::TimeZone;
 use rbac_common::engine::Host;
 
-/// As they are now: jiff would remember the zone for minutes, and would follow a caller's `TZ`.
+/// Reads the host's name and time zone afresh. jiff's own look-up would cache the zone for minutes,
+/// and would follow a caller's `TZ`.
 pub fn this_host() -> Host {
     let name = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
     let zone = fs::read("/etc/localtime").ok();
     let zone = zone.and_then(|data| TimeZone::tzif("local time", &data).ok());
     Host {
         name: name.trim_end().to_owned(),
-        // As the C library has it.
+        // The C library also falls back to UTC.
         zone: zone.unwrap_or(TimeZone::UTC),
     }
 }
 
 /// The other spelling of a path where /bin and /usr/bin, or the two sbins, are one folder.
-pub fn twin(path: &str) -> Option<String> {
+pub fn usrmerge_alias(path: &str) -> Option<String> {
     static MERGED: LazyLock<Vec<&str>> = LazyLock::new(|| {
         let is_merged = |folder: &&str| {
             fs::canonicalize(folder).ok() == fs::canonicalize(format!("/usr{folder}")).ok()

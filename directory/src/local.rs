@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 
 const FILES: [&str; 2] = ["/etc/passwd", "/etc/group"];
 
-/// Differs after any change to either file.
+/// Each file's inode, size and ctime, which differ after any change to it.
 pub type Stamp = [Option<(u64, u64, i64, i64)>; 2];
 
 pub fn stamp() -> Stamp {
@@ -19,6 +19,7 @@ pub fn stamp() -> Stamp {
 
 #[derive(Default)]
 pub struct Local {
+    /// Every name that each uid has.
     pub names: HashMap<u32, Vec<String>>,
     pub groups: HashSet<String>,
     pub gids: HashSet<u32>,

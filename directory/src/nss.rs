@@ -10,12 +10,14 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::{Mutex, PoisonError};
 use std::{io, ptr};
 
-use crate::{Account, Failure, servers};
+use crate::account::Account;
+use crate::error::LookupError;
+use crate::nsswitch;
 
 const FIRST_BUFFER: usize = 16 << 10;
 const LARGEST_BUFFER: usize = 256 << 20;
 /// The kernel's `NGROUPS_MAX`.
-const MOST_GROUPS: c_int = 65_536;
+const MAX_GROUPS: c_int = 65_536;
 
 /// Runs one of the `get*_r` functions with a buffer as large as it needs, and reads the entry
 /// while that buffer lives.
@@ -23,7 +25,7 @@ fn look_up<Entry, T>(
     what: impl Fn() -> String,
     call: impl Fn(*mut Entry, *mut c_char, usize, *mut *mut Entry) -> c_int,
     read: impl FnOnce(&Entry) -> T,
-) -> Result<Option<T>, Failure> {
+) -> Result<Option<T>, LookupError> {
     let mut size = FIRST_BUFFER;
     loop {
         let mut buffer = Vec::<c_char>::with_capacity(size);
@@ -34,9 +36,14 @@ fn look_up<Entry, T>(
             0 => return Ok(unsafe { found.as_ref() }.map(read)),
             libc::ERANGE if size < LARGEST_BUFFER => size *= 4,
             libc::EINTR => {}
-            libc::ENOENT | libc::ECONNREFUSED if servers::has_unused_sssd() => return Ok(None),
+            libc::ENOENT | libc::ECONNREFUSED if nsswitch::has_unused_sssd() => return Ok(None),
             // glibc says "no such entry" with 0. Even ENOENT means that a source is unavailable.
-            errno => return Err(Failure::new(what(), io::Error::from_raw_os_error(errno))),
+            errno => {
+                return Err(LookupError::new(
+                    what(),
+                    io::Error::from_raw_os_error(errno),
+                ));
+            }
         }
     }
 }
@@ -65,7 +72,7 @@ fn read_account(entry: &libc::passwd) -> Account {
     }
 }
 
-pub fn account_named(name: &str) -> Result<Option<Account>, Failure> {
+pub fn account_named(name: &str) -> Result<Option<Account>, LookupError> {
     let Ok(key) = CString::new(name) else {
         return Ok(None);
     };
@@ -79,7 +86,7 @@ pub fn account_named(name: &str) -> Result<Option<Account>, Failure> {
     )
 }
 
-pub fn account(uid: u32) -> Result<Option<Account>, Failure> {
+pub fn account(uid: u32) -> Result<Option<Account>, LookupError> {
     look_up(
         || format!("uid {uid}"),
         // SAFETY: as in `account_named`.
@@ -89,7 +96,7 @@ pub fn account(uid: u32) -> Result<Option<Account>, Failure> {
 }
 
 /// The accounts that the host will list. A directory server often lists none of its own.
-pub fn accounts() -> Result<Vec<Account>, Failure> {
+pub fn accounts() -> Result<Vec<Account>, LookupError> {
     static CURSOR: Mutex<()> = Mutex::new(());
     let _cursor = CURSOR.lock().unwrap_or_else(PoisonError::into_inner);
     // SAFETY: it takes nothing, and the process's one cursor is ours while we hold the lock.
@@ -111,7 +118,7 @@ pub fn accounts() -> Result<Vec<Account>, Failure> {
     accounts
 }
 
-fn group<T>(name: &str, read: impl FnOnce(&libc::group) -> T) -> Result<Option<T>, Failure> {
+fn group<T>(name: &str, read: impl FnOnce(&libc::group) -> T) -> Result<Option<T>, LookupError> {
     let Ok(key) = CString::new(name) else {
         return Ok(None);
     };
@@ -125,7 +132,7 @@ fn group<T>(name: &str, read: impl FnOnce(&libc::group) -> T) -> Result<Option<T
     )
 }
 
-pub fn group_id(name: &str) -> Result<Option<u32>, Failure> {
+pub fn group_id(name: &str) -> Result<Option<u32>, LookupError> {
     group(name, |entry| entry.gr_gid)
 }
 
@@ -139,8 +146,8 @@ pub fn has_group(gid: u32) -> bool {
     found == Ok(Some(()))
 }
 
-/// Whether the module of this nsswitch.conf source gives no answer either way, when asked directly.
-/// It is asked for the group root, which SSSD denies without troubling its server or any cache.
+/// Whether this source's NSS module, called directly, reports that it is unavailable.
+/// We ask for the group root, which SSSD answers without using its server or its memory cache.
 pub fn is_down(source: &str) -> bool {
     type GetGroup = unsafe extern "C" fn(
         *const c_char,
@@ -179,11 +186,12 @@ pub fn is_down(source: &str) -> bool {
             &mut errno,
         )
     };
-    // Below zero are "unavailable" and "try again". The latter also asks for a larger buffer.
+    // NSS_STATUS_UNAVAIL and NSS_STATUS_TRYAGAIN are negative. With ERANGE, the latter only asks
+    // for a larger buffer.
     status < 0 && errno != libc::ERANGE
 }
 
-pub fn group_members(name: &str) -> Result<Option<Vec<String>>, Failure> {
+pub fn group_members(name: &str) -> Result<Option<Vec<String>>, LookupError> {
     group(name, |entry| {
         let mut members = Vec::new();
         let mut next = entry.gr_mem;
@@ -199,10 +207,10 @@ pub fn group_members(name: &str) -> Result<Option<Vec<String>>, Failure> {
     })
 }
 
-/// The account's groups, its primary one included, sorted. A source that is down is left out
-/// without a word: the C library has no way to say so.
-pub fn groups_of(account: &Account) -> Result<Vec<u32>, Failure> {
-    let failure = |cause: &str| Failure::new(format!("the groups of {}", account.name), cause);
+/// The account's groups, its primary one included, sorted. `getgrouplist` silently
+/// leaves out the groups of a source that is down.
+pub fn groups_of(account: &Account) -> Result<Vec<u32>, LookupError> {
+    let failure = |cause: &str| LookupError::new(format!("the groups of {}", account.name), cause);
     let name = CString::new(account.name.as_str()).map_err(|_| failure("the name has a NUL"))?;
     let mut count: c_int = 256;
     loop {
@@ -218,7 +226,7 @@ pub fn groups_of(account: &Account) -> Result<Vec<u32>, Failure> {
             groups.dedup();
             return Ok(groups);
         }
-        if count <= room || count > MOST_GROUPS {
+        if count <= room || count > MAX_GROUPS {
             return Err(failure("there are more than the kernel allows"));
         }
     }

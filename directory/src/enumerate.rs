@@ -8,44 +8,48 @@ use std::collections::{BTreeMap, HashMap};
 use rbac_common::engine::{Identity, Uid};
 use rbac_common::policy::Policy;
 
+use crate::account::Account;
+use crate::error::LookupError;
 use crate::local::Local;
-use crate::{
-    Account, Failure, Placement, account_named, accounts, group_id, group_members, groups_of,
-};
+use crate::nss::accounts;
+use crate::resolve::ResolvedIdentity;
+use crate::sources::{account_named, group_id, group_members, groups_of};
 
 /// Stands for the uid of a user whom this host does not know. No account can have it.
 pub const STRANGER: Uid = Uid(u32::MAX);
 
+/// The users whom a policy is about.
 #[derive(Debug)]
-pub struct Census {
-    /// By name. One who has several names appears once.
+pub struct PolicyUsers {
+    /// Sorted by name. A uid that has several names appears once.
     pub people: Vec<Identity>,
     /// The `[group]` entries that this host does not know, whose members are therefore missing.
     pub unknown_groups: Vec<String>,
 }
 
+/// The users found so far. `strangers` are names that this host does not know.
 #[derive(Default)]
-struct Roll {
+struct UserTable {
     uids: HashMap<String, Option<u32>>,
     known: BTreeMap<u32, (Account, Identity)>,
     strangers: BTreeMap<String, Identity>,
 }
 
-impl Roll {
+impl UserTable {
     /// `spelling` is a name that the host gave this account for.
-    fn enter(&mut self, spelling: String, account: Option<Account>) {
+    fn insert(&mut self, spelling: String, account: Option<Account>) {
         self.uids
             .entry(spelling)
             .or_insert(account.as_ref().map(|account| account.uid));
         if let Some(account) = account {
-            let identity = Placement::empty(account.uid, &account.name).identity;
+            let identity = ResolvedIdentity::empty(account.uid, &account.name).identity;
             self.known.entry(account.uid).or_insert((account, identity));
         }
     }
 
-    fn named(&mut self, name: &str) -> Result<&mut Identity, Failure> {
+    fn named(&mut self, name: &str) -> Result<&mut Identity, LookupError> {
         if !self.uids.contains_key(name) {
-            self.enter(name.to_owned(), account_named(name)?);
+            self.insert(name.to_owned(), account_named(name)?);
         }
         let uid = self.uids.get(name).copied().flatten();
         Ok(match uid.and_then(|uid| self.known.get_mut(&uid)) {
@@ -53,19 +57,22 @@ impl Roll {
             None => self
                 .strangers
                 .entry(name.to_owned())
-                .or_insert_with(|| Placement::empty(STRANGER.0, name).identity),
+                .or_insert_with(|| ResolvedIdentity::empty(STRANGER.0, name).identity),
         })
     }
 }
 
-/// Fails if any look-up does.
-pub fn census(policy: &Policy) -> Result<Census, Failure> {
-    let mut roll = Roll::default();
+/// Lists the policy's `[user]` entries and the members of its groups. Fails if any look-up does.
+pub fn enumerate_users(policy: &Policy) -> Result<PolicyUsers, LookupError> {
+    let mut table = UserTable::default();
     for account in accounts()? {
-        roll.enter(account.name.clone(), Some(account));
+        table.insert(account.name.clone(), Some(account));
     }
     for user in &policy.document().users {
-        roll.named(&user.name)?.user_entries.push(user.name.clone());
+        table
+            .named(&user.name)?
+            .user_entries
+            .push(user.name.clone());
     }
     let mut unknown_groups = Vec::new();
     let mut groups = HashMap::<u32, Vec<String>>::new();
@@ -76,16 +83,17 @@ pub fn census(policy: &Policy) -> Result<Census, Failure> {
         };
         groups.entry(gid).or_default().push(group.to_owned());
         for member in members {
-            roll.named(&member)?.group_entries.push(group.to_owned());
+            table.named(&member)?.group_entries.push(group.to_owned());
         }
     }
-    // A group's list leaves out those whose primary group it is, and a server's may leave out more.
+    // `gr_mem` leaves out users whose primary group it is, and a server may leave out more. So each
+    // user's own groups are added.
     let local = Local::read();
     let any_remote = groups
         .values()
         .flatten()
         .any(|group| !local.groups.contains(group));
-    for (account, identity) in roll.known.values_mut().filter(|_| !groups.is_empty()) {
+    for (account, identity) in table.known.values_mut().filter(|_| !groups.is_empty()) {
         let is_local = !any_remote && local.names.contains_key(&account.uid);
         let gids = if is_local {
             vec![account.gid]
@@ -99,15 +107,15 @@ pub fn census(policy: &Policy) -> Result<Census, Failure> {
                 .cloned(),
         );
     }
-    let known = roll.known.into_values().map(|(_, identity)| identity);
-    let mut people: Vec<_> = known.chain(roll.strangers.into_values()).collect();
+    let known = table.known.into_values().map(|(_, identity)| identity);
+    let mut people: Vec<_> = known.chain(table.strangers.into_values()).collect();
     people.retain(|person| !(person.user_entries.is_empty() && person.group_entries.is_empty()));
     for person in &mut people {
         person.group_entries.sort_unstable();
         person.group_entries.dedup();
     }
     people.sort_by(|a, b| a.name.cmp(&b.name));
-    Ok(Census {
+    Ok(PolicyUsers {
         people,
         unknown_groups,
     })
@@ -121,7 +129,8 @@ mod tests {
     #[test]
     fn a_primary_group_counts_and_an_unknown_group_is_reported() {
         let text = "[user.no-such-user]\n[group.root]\n[group.no-such-group]\n";
-        let found = census(&Policy::compile(&Sources::from_text("test", text)).unwrap()).unwrap();
+        let found =
+            enumerate_users(&Policy::compile(&Sources::from_text("test", text)).unwrap()).unwrap();
         let person = |name| {
             found
                 .people
