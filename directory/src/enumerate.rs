@@ -92,7 +92,7 @@ pub fn enumerate_users(policy: &Policy) -> Result<PolicyUsers, LookupError> {
     let any_remote = groups
         .values()
         .flatten()
-        .any(|group| !local.groups.contains(group));
+        .any(|group| !local.groups.contains_key(group));
     for (account, identity) in table.known.values_mut().filter(|_| !groups.is_empty()) {
         let is_local = !any_remote && local.names.contains_key(&account.uid);
         let gids = if is_local {

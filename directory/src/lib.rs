@@ -6,6 +6,7 @@
 //! - `resolve` matches one user against a policy, and `enumerate` lists all of a policy's users.
 //! - `sources` repeats a negative look-up after checking that the NSS sources are up.
 //! - `nss` calls the C library, and holds all of the crate's unsafe code.
+//! - `userdb` checks the services behind nss-systemd, such as systemd-homed.
 //! - `nsswitch` reads /etc/nsswitch.conf, and `local` reads /etc/passwd and /etc/group.
 //!
 //! Every call here may block for as long as the directory server does. None holds a lock meanwhile.
@@ -19,6 +20,7 @@ mod nss;
 mod nsswitch;
 mod resolve;
 mod sources;
+mod userdb;
 
 pub use account::{Account, Member};
 pub use enumerate::{PolicyUsers, STRANGER, enumerate_users};

@@ -12,7 +12,7 @@ use std::{io, ptr};
 
 use crate::account::Account;
 use crate::error::LookupError;
-use crate::nsswitch;
+use crate::nsswitch::{self, Database};
 
 const FIRST_BUFFER: usize = 16 << 10;
 const LARGEST_BUFFER: usize = 256 << 20;
@@ -147,38 +147,42 @@ pub fn has_group(gid: u32) -> bool {
 }
 
 /// Whether this source's NSS module, called directly, reports that it is unavailable.
-/// We ask for the group root, which SSSD answers without using its server or its memory cache.
-pub fn is_down(source: &str) -> bool {
-    type GetGroup = unsafe extern "C" fn(
-        *const c_char,
-        *mut libc::group,
-        *mut c_char,
-        usize,
-        *mut c_int,
-    ) -> c_int;
-    let (Ok(file), Ok(symbol)) = (
-        CString::new(format!("libnss_{source}.so.2")),
-        CString::new(format!("_nss_{source}_getgrnam_r")),
-    ) else {
-        return false;
+/// We ask for the name root, which SSSD answers without using its server or its memory cache.
+pub fn is_down(source: &str, database: Database) -> bool {
+    let answer = match database {
+        Database::Passwd => ask_for_root::<libc::passwd>(source, "getpwnam_r"),
+        Database::Group => ask_for_root::<libc::group>(source, "getgrnam_r"),
     };
+    // NSS_STATUS_UNAVAIL and NSS_STATUS_TRYAGAIN are negative. With ERANGE, the latter only asks
+    // for a larger buffer.
+    answer.is_some_and(|(status, errno)| status < 0 && errno != libc::ERANGE)
+}
+
+/// The status and errno of the module's look-up by name, which must fill in an `Entry`. `None` if
+/// the module is not installed or lacks that function.
+fn ask_for_root<Entry>(source: &str, function: &str) -> Option<(c_int, c_int)> {
+    type GetByName<Entry> =
+        unsafe extern "C" fn(*const c_char, *mut Entry, *mut c_char, usize, *mut c_int) -> c_int;
+    let file = CString::new(format!("libnss_{source}.so.2")).ok()?;
+    let symbol = CString::new(format!("_nss_{source}_{function}")).ok()?;
     // SAFETY: both are C strings. The C library loads the same module for its own look-ups, and
     // like it we never unload one.
     let function = unsafe {
         let module = libc::dlopen(file.as_ptr(), libc::RTLD_LAZY);
         if module.is_null() {
-            return false;
+            return None;
         }
         libc::dlsym(module, symbol.as_ptr())
     };
     if function.is_null() {
-        return false;
+        return None;
     }
     let mut buffer = Vec::<c_char>::with_capacity(FIRST_BUFFER);
     let (mut entry, mut errno) = (MaybeUninit::uninit(), 0);
-    // SAFETY: NSS fixes this symbol's signature, and it gets room for an entry and a buffer.
+    // SAFETY: NSS fixes this symbol's signature, and `is_down` pairs each function with its type of
+    // entry. The function gets room for an entry and a buffer.
     let status = unsafe {
-        std::mem::transmute::<*mut c_void, GetGroup>(function)(
+        std::mem::transmute::<*mut c_void, GetByName<Entry>>(function)(
             c"root".as_ptr(),
             entry.as_mut_ptr(),
             buffer.as_mut_ptr(),
@@ -186,9 +190,7 @@ pub fn is_down(source: &str) -> bool {
             &mut errno,
         )
     };
-    // NSS_STATUS_UNAVAIL and NSS_STATUS_TRYAGAIN are negative. With ERANGE, the latter only asks
-    // for a larger buffer.
-    status < 0 && errno != libc::ERANGE
+    Some((status, errno))
 }
 
 pub fn group_members(name: &str) -> Result<Option<Vec<String>>, LookupError> {

@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 use crate::account::Member;
 use crate::error::LookupError;
 use crate::local::{self, Local, Stamp};
-use crate::nss;
-use crate::sources::{account, account_named, group_id, groups_of};
+use crate::sources::{account, account_named, check_userdb_service, group_id, groups_of};
+use crate::{nss, userdb};
 
 /// How long the id behind a name is cached. The groups of a user who logs in never are.
 const CACHE_LIFETIME: Duration = Duration::from_secs(5);
@@ -37,6 +37,13 @@ pub struct ResolvedIdentity {
     /// deleted. If these vanish too, the server is taken to be away.
     #[serde(default, rename = "witnesses")]
     canary_gids: Vec<u32>,
+    /// The user's `[group]` entries that are in /etc/group, where only another source makes them a
+    /// member. systemd-homed's `memberOf` does that.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    remote_memberships: Vec<String>,
+    /// The services behind nss-systemd that any of the above could have come from.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    userdb_services: Vec<String>,
 }
 
 impl ResolvedIdentity {
@@ -53,7 +60,32 @@ impl ResolvedIdentity {
             remote_user: false,
             remote_groups: Vec::new(),
             canary_gids: Vec::new(),
+            remote_memberships: Vec::new(),
+            userdb_services: Vec::new(),
         }
+    }
+
+    /// The user's `[group]` entries that an outage could seem to take away.
+    fn remote_entries(&self) -> impl Iterator<Item = &String> {
+        self.remote_groups.iter().chain(&self.remote_memberships)
+    }
+
+    /// Whether `later` lacks the account, or a group of `policy`, that came from a server.
+    fn has_lost_remote_fact(&self, later: &Self, policy: &Policy) -> bool {
+        let is_lost = |group: &String| {
+            policy.group(group).is_some() && !later.identity.group_entries.contains(group)
+        };
+        (self.remote_user && !later.remote_user) || self.remote_entries().any(is_lost)
+    }
+
+    /// Whether the account was in /etc/passwd and has been deleted there. No outage explains that.
+    fn was_deleted_from(&self, local: &Local) -> bool {
+        let identity = &self.identity;
+        // An identity without entries may be a placeholder that no look-up has filled in.
+        let has_entries = !identity.user_entries.is_empty() || !identity.group_entries.is_empty();
+        let was_local = has_entries && !self.remote_user;
+        let file_was_read = !local.names.is_empty();
+        was_local && file_was_read && !local.names.contains_key(&identity.uid.0)
     }
 }
 
@@ -164,10 +196,15 @@ impl Directory {
     ) -> Result<Person, LookupError> {
         let person = self.resolve(policy, uid, spelling, earlier)?;
         let found = &person.placement;
-        let has_lost = earlier.is_some_and(|earlier| {
-            let is_lost = |group| !found.remote_groups.contains(group);
-            earlier.remote_groups.iter().any(is_lost) || (earlier.remote_user && !found.remote_user)
-        });
+        let before_loss = earlier.filter(|earlier| earlier.has_lost_remote_fact(found, policy));
+        let has_lost = before_loss.is_some();
+        // A service that removes its socket when it stops leaves no other sign of the outage.
+        for service in before_loss
+            .iter()
+            .flat_map(|earlier| &earlier.userdb_services)
+        {
+            check_userdb_service(service, &format!("user {spelling}"))?;
+        }
         let lacks_remote_groups = !found.canary_gids.is_empty() && found.remote_groups.is_empty();
         // If a server came back in mid-look-up, some answers are from before, and our cache may still
         // say "no such group". So when the user seems to lack something, we look once more.
@@ -194,7 +231,11 @@ impl Directory {
         self.expire_cache();
         let local = self.local();
         let server_knows_nothing = |earlier| !server_knows_a_group(policy, &local, earlier);
-        let Some(account) = account(uid)? else {
+        let account = match account(uid) {
+            Err(_) if earlier.is_some_and(|earlier| earlier.was_deleted_from(&local)) => None,
+            outcome => outcome?,
+        };
+        let Some(account) = account else {
             if earlier.is_some_and(|e| {
                 e.remote_user && !e.canary_gids.is_empty() && server_knows_nothing(e)
             }) {
@@ -210,9 +251,12 @@ impl Directory {
             });
         };
         let remote_user = !local.names.contains_key(&uid);
-        let is_remote = |group: &str| !local.groups.contains(group);
+        let is_remote = |group: &str| !local.groups.contains_key(group);
+        let had_remote_membership = (earlier.iter().flat_map(|e| &e.remote_memberships))
+            .any(|group| policy.group(group).is_some());
         // A local user under a policy of local groups does not depend on any server.
-        let gids = if remote_user || policy.group_entries().any(is_remote) {
+        let gids = if remote_user || had_remote_membership || policy.group_entries().any(is_remote)
+        {
             groups_of(&account)?
         } else {
             nss::groups_of(&account)?
@@ -235,9 +279,14 @@ impl Directory {
         }
 
         let mut group_entries = Vec::new();
+        let mut remote_memberships = Vec::new();
         for (entry, gid) in self.gids(policy.group_entries())? {
             if member.gids.binary_search(&gid).is_ok() {
                 group_entries.push(entry.to_owned());
+                let is_primary = gid == member.account.gid;
+                if !is_remote(entry) && !is_primary && !local.lists_member(entry, name) {
+                    remote_memberships.push(entry.to_owned());
+                }
             }
         }
         // If the account itself came from the server, the server has just answered, so a lost group
@@ -256,10 +305,12 @@ impl Directory {
         let remote_groups = group_entries.iter().filter(|group| is_remote(group));
         let is_canary = |gid: &u32| *gid != uid && !local.gids.contains(gid);
         let canary_gids = member.gids.iter().copied().filter(is_canary);
-        let placement = ResolvedIdentity {
+        let mut placement = ResolvedIdentity {
             remote_user,
             remote_groups: remote_groups.cloned().collect(),
             canary_gids: canary_gids.take(MAX_CANARY_GIDS).collect(),
+            remote_memberships,
+            userdb_services: Vec::new(),
             identity: Identity {
                 uid: Uid(uid),
                 name: name.clone(),
@@ -267,6 +318,9 @@ impl Directory {
                 group_entries,
             },
         };
+        if remote_user || placement.remote_entries().next().is_some() {
+            placement.userdb_services = userdb::services();
+        }
         let member = Some(member);
         Ok(Person { member, placement })
     }
@@ -276,7 +330,7 @@ impl Directory {
 fn server_knows_a_group(policy: &Policy, local: &Local, earlier: &ResolvedIdentity) -> bool {
     let mut remote = policy
         .group_entries()
-        .filter(|group| !local.groups.contains(*group));
+        .filter(|group| !local.groups.contains_key(*group));
     earlier.canary_gids.iter().any(|gid| nss::has_group(*gid))
         || remote.any(|group| matches!(nss::group_id(group), Ok(Some(_))))
 }
@@ -294,6 +348,17 @@ mod tests {
         let identity = person.unwrap().placement.identity;
         assert_eq!(identity.user_entries, ["root"]);
         assert_eq!(identity.group_entries, ["root"]);
+    }
+
+    #[test]
+    fn an_identity_saved_by_the_first_release_keeps_its_keys() {
+        let saved = serde_json::json!({
+            "identity": {"uid": 5001, "name": "alice", "user_entries": [], "group_entries": ["dba"]},
+            "remote_user": true, "remote_groups": ["dba"], "witnesses": [5101],
+        });
+        let read: ResolvedIdentity = serde_json::from_value(saved.clone()).unwrap();
+        assert_eq!(read.canary_gids, [5101]);
+        assert_eq!(serde_json::to_value(read).unwrap(), saved);
     }
 
     #[test]

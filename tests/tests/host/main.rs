@@ -28,6 +28,7 @@ mod known_failures;
 mod logins;
 mod manual;
 mod observe;
+mod outages;
 mod password_checks;
 mod polkit;
 mod reauthentication;

@@ -72,7 +72,7 @@ fn a_failed_look_up_refuses_new_roles_and_ends_no_work() {
         carol
             .run("rbacctl assume-role auditor --no-shell")
             .exits(1)
-            .says("look-up of group remote-team");
+            .says("flaky, a source in /etc/nsswitch.conf, is down");
         carol
             .run("rbacctl status")
             .ok()
