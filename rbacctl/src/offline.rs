@@ -7,7 +7,9 @@ use rbac_common::answers::Asked;
 use rbac_common::bus::{Error, Kind};
 use rbac_common::engine::{Engine, Identity};
 use rbac_common::policy::{Diagnostics, Policy, Sources, Trust};
-use rbac_directory::{Directory, Failure, Placement, STRANGER, account, account_named, this_host};
+use rbac_directory::{
+    Directory, LookupError, ResolvedIdentity, STRANGER, account, account_named, this_host,
+};
 
 use crate::output;
 
@@ -27,7 +29,7 @@ pub fn invalid(errors: Diagnostics) -> Error {
     Error::new(Kind::InvalidPolicy, errors.to_string())
 }
 
-pub fn failed(failure: Failure) -> Error {
+pub fn failed(failure: LookupError) -> Error {
     Error::fault(format!("{failure}; try again when the directory answers"))
 }
 
@@ -47,7 +49,7 @@ pub fn asked(text: &str) -> Result<Asked, Error> {
     let permission = text
         .parse()
         .map_err(|error| Error::new(Kind::Usage, format!("{error}")))?;
-    Ok(Asked::new(permission, rbac_directory::twin))
+    Ok(Asked::new(permission, rbac_directory::usrmerge_alias))
 }
 
 pub fn own_uid() -> u32 {
@@ -84,7 +86,7 @@ pub fn identity(policy: &Policy, user: &str, groups: &[String]) -> Result<Identi
                 .map(|entry| entry.name.clone())
                 .into_iter()
                 .collect(),
-            ..Placement::empty(STRANGER.0, user).identity
+            ..ResolvedIdentity::empty(STRANGER.0, user).identity
         },
     };
     if identity.uid == STRANGER && groups.is_empty() && policy.group_entries().next().is_some() {

@@ -13,7 +13,7 @@ use rbac_common::answers::lint::Warning;
 use rbac_common::permission::Command;
 use rbac_common::policy::{Located, Location, Name, Policy, listed, weak_link};
 use rbac_common::spelling::shell_word;
-use rbac_directory::{Failure, account_named, accounts, group_id, group_members};
+use rbac_directory::{LookupError, account_named, accounts, group_id, group_members};
 
 const MOST_LOOK_UPS: usize = 2000;
 const OTHER_HOSTS: &str = "check the spelling; it does no harm if it is meant for other hosts";
@@ -24,7 +24,7 @@ pub struct Survey {
     by_primary_group: HashMap<u32, Vec<String>>,
     look_ups_left: usize,
     /// After a failure nothing more is asked: each question might wait for a time-out.
-    failure: Option<Failure>,
+    failure: Option<LookupError>,
     unchecked: Vec<Location>,
     warnings: Vec<Warning>,
 }
@@ -50,7 +50,7 @@ impl Survey {
     }
 
     /// `None` if there is no answer.
-    fn ask<T>(&mut self, question: impl FnOnce() -> Result<T, Failure>) -> Option<T> {
+    fn ask<T>(&mut self, question: impl FnOnce() -> Result<T, LookupError>) -> Option<T> {
         self.look_ups_left = self
             .look_ups_left
             .checked_sub(1)

@@ -14,7 +14,7 @@ use rbac_common::bus::{Error, Kind};
 use rbac_common::engine::{Engine, Identity};
 use rbac_common::policy::{Policy, listed};
 use rbac_common::spelling::closest;
-use rbac_directory::{STRANGER, account_named, census};
+use rbac_directory::{STRANGER, account_named, enumerate_users};
 use serde::Serialize;
 
 use crate::daemon::{self, SLOW};
@@ -208,12 +208,12 @@ fn sets<'p>(policy: &'p Policy, name: Option<&str>) -> Result<Vec<Set<'p>>, Erro
 }
 
 fn people(policy: &Policy) -> Result<Vec<Identity>, Error> {
-    let census = census(policy).map_err(failed)?;
-    if !census.unknown_groups.is_empty() {
-        let groups = listed(census.unknown_groups);
+    let users = enumerate_users(policy).map_err(failed)?;
+    if !users.unknown_groups.is_empty() {
+        let groups = listed(users.unknown_groups);
         output::notice(&format!(
             "the members of {groups} are missing from this review: this host knows no such group"
         ));
     }
-    Ok(census.people)
+    Ok(users.people)
 }
