@@ -32,6 +32,7 @@ mod outages;
 mod password_checks;
 mod polkit;
 mod reauthentication;
+mod released;
 mod reused_pids;
 mod role_shells;
 mod saved_files;
