@@ -63,7 +63,7 @@ put_unless_there = test -e $2 || test -L $2 || install -D -m 644 $1 $2
 remove = rm -f $2
 
 .PHONY: build install uninstall deb unchecked-deb packages image stage test unit-test host-test lint demo help
-.PHONY: bench-mining
+.PHONY: bench-mining released
 .PHONY: tools deny fuzz bench
 .NOTPARALLEL:
 
@@ -114,23 +114,30 @@ stage: packages build ## Install into target/stage, which test hosts boot with
 	rm -rf target/stage
 	$(MAKE) --silent install DESTDIR="$(CURDIR)/target/stage" PREFIX=/usr --old-file=build
 
+released: packages ## Build the last release from git history, unless it is cached
+	scripts/need-packages git
+	CARGO="$(CARGO)" tests/released/build
+
 test: unit-test host-test deb ## Run every test; RELEASE=trixie picks the test host's release
 
 unit-test: packages ## Run the unit and property tests
 	$(cargo_as_root) test --workspace --exclude rbac-tests
 
-host-test: image stage unchecked-deb ## Run the host tests; T=word picks some by name
+host-test: image stage released unchecked-deb ## Run the host tests; T=word picks some by name
 	$(cargo_as_root) test -p rbac-tests --test host -- --test-threads $(HOSTS) $(T)
 
-lint: packages ## Check formatting, clippy and the shell scripts
-	scripts/need-packages shellcheck
+lint: packages ## Check module layers, formatting, clippy, rustdoc and the shell scripts
+	scripts/need-packages python3 shellcheck
+	.ci/layers-test
+	.ci/layers
 	$(CARGO) fmt --all --check
 	cd bench && $(CARGO) fmt --check
 	cd fuzz && $(CARGO) fmt --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) check --locked --workspace
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --workspace --no-deps --document-private-items
 	$(foreach other,bench fuzz,$(CARGO) clippy --locked --manifest-path $(other)/Cargo.toml --target-dir $(dir $(release)) -- -D warnings$(newline))
-	shellcheck .ci/trees fuzz/run
+	shellcheck .ci/trees fuzz/run tests/released/build
 	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up \
 		tests/story/close-books tests/fleet/set-up completions/rbacctl.bash debian/*.postinst debian/*.prerm debian/*.postrm
 
