@@ -2,7 +2,7 @@
 
 use super::{Finding, note, problem};
 
-/// The first with `cgroup.kill`.
+/// The first version of Linux that has `cgroup.kill`.
 const OLDEST: (u32, u32) = (5, 14);
 
 fn version(release: &str) -> Option<(u32, u32)> {

@@ -15,7 +15,7 @@ use crate::output::{Format, Style, styled};
 
 #[derive(Debug, PartialEq, Eq, Serialize)]
 struct Finding {
-    /// Otherwise it is a note: something to know, with which a host can be in order.
+    /// False for a note, which is worth knowing but does not make `doctor` fail.
     problem: bool,
     message: String,
     fix: String,
@@ -36,7 +36,7 @@ fn note(message: impl Into<String>, fix: impl Into<String>) -> Finding {
     }
 }
 
-/// A file's text, in whatever encoding its comments are.
+/// A file's text. Bytes that are not UTF-8, as in a Latin-1 comment, are replaced.
 fn read(path: &str) -> Option<String> {
     Some(String::from_utf8_lossy(&std::fs::read(path).ok()?).into_owned())
 }

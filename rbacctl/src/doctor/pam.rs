@@ -6,7 +6,7 @@ use super::stack::{self, Files, Line};
 use super::{Finding, note, problem};
 
 const MODULE: &str = "pam_rbac.so";
-/// The ways in that start an audit session of their own.
+/// The login services, each of which starts an audit session of its own.
 const LOGINS: [&str; 7] = [
     "sshd",
     "login",
@@ -41,7 +41,7 @@ pub fn check(files: Files, services: &BTreeSet<String>) -> Vec<Finding> {
                     }
                     examine(service, kind, &lines)
                 }
-                // Any other service's broken file is not about roles.
+                // A file that cannot be read matters only for a service that should open sessions.
                 Err(finding) => Vec::from_iter((kinds.len() > 1).then_some(finding)),
             };
             for finding in found {
@@ -124,7 +124,8 @@ fn examine(service: &str, kind: &str, lines: &[Line]) -> Vec<Finding> {
                 format!("write `{usual}` instead"),
             ));
         }
-        // A jump on refusal is how one guards a later line, so it does not lose it for certain.
+        // Report only controls that certainly discard a refusal. A jump may be deliberate, to skip
+        // a later line.
         if kind == "account"
             && ["perm_denied", "authinfo_unavail"]
                 .iter()
@@ -146,7 +147,8 @@ fn examine(service: &str, kind: &str, lines: &[Line]) -> Vec<Finding> {
     findings
 }
 
-/// Whether the first of `span` can let a user through without its last, which is ours.
+/// Reports the first line of `span` if it can let a user in without running the last, which is
+/// ours.
 fn skip(kind: &str, span: &[Line]) -> Option<Finding> {
     let (earlier, ours) = (span.first()?, span.last()?);
     let (_, substacks) = earlier.position.split_last()?;
@@ -186,7 +188,7 @@ fn skip(kind: &str, span: &[Line]) -> Option<Finding> {
             format!("{message}, so a user whom root switches to gets no role's groups"),
             format!("if they should, {fix}"),
         ),
-        // These are written in order to exempt someone.
+        // An administrator adds these lines on purpose, to exempt some users.
         "pam_succeed_if.so" | MODULE => note(message, format!("unless that is meant, {fix}")),
         _ => problem(message, fix),
     })

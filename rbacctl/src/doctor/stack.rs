@@ -8,11 +8,11 @@ use std::path::Path;
 use super::{Finding, problem, read};
 
 const FOLDERS: [&str; 2] = ["/etc/pam.d", "/usr/lib/pam.d"];
-/// More than any real stack includes: files that include each other reach it.
+/// The limit on includes. No real stack reaches it, but files that include each other do.
 const MOST_INCLUDES: usize = 64;
 /// What separates fields. A carriage return does not.
 const BLANKS: [char; 2] = [' ', '\t'];
-/// Its lines stand in for a service that has none of a kind.
+/// The service whose lines Linux-PAM uses when a service has none of the needed type.
 const FALLBACK: &str = "other";
 /// What a control may name, from pam.conf(5).
 const RESULTS: &str = "success open_err symbol_err service_err system_err buf_err perm_denied auth_err \
@@ -75,7 +75,7 @@ impl Line {
             .collect()
     }
 
-    /// Otherwise the line fails the stack, whatever its module returns.
+    /// Whether Linux-PAM can parse the control. If not, the line fails whatever its module returns.
     pub fn has_valid_control(&self) -> bool {
         self.actions().is_some()
     }
@@ -83,7 +83,8 @@ impl Line {
     /// What the stack does when the module returns `result`.
     pub fn action(&self, result: &str) -> &str {
         let actions = self.actions().unwrap_or_default();
-        // A later pair replaces an earlier one, but a `default` only fills what is still open.
+        // A later pair overrides an earlier one, but `default` applies only to results that have no
+        // action yet.
         let named = actions.iter().rfind(|(key, _)| *key == result);
         named
             .or(actions.iter().find(|(key, _)| *key == "default"))

@@ -128,7 +128,8 @@ impl Survey {
         self.known("user", name, at, found);
     }
 
-    /// Passes on what was found, or says that nothing was.
+    /// Returns the user or group that a look-up found. Records a warning if there is none, and
+    /// records the name as unchecked if the look-up was not answered.
     fn known<T>(
         &mut self,
         kind: &str,
@@ -184,7 +185,7 @@ impl Survey {
     }
 }
 
-/// If anyone but root can change or replace `path`: how, and the command that mends it.
+/// If anyone but root can change or replace `path`: how, and the command that fixes it.
 pub fn others_can_write(path: &Path) -> Option<(String, String)> {
     let link = weak_link(path)?;
     let metadata = fs::symlink_metadata(&link).ok()?;
@@ -196,7 +197,7 @@ pub fn others_can_write(path: &Path) -> Option<(String, String)> {
         ),
         uid => (format!("belongs to uid {uid}"), "chown -h root"),
     };
-    // A shared folder must stay as it is.
+    // Do not advise chmod on a sticky folder such as /tmp, which others must be able to write.
     let fix = if metadata.is_dir() && metadata.mode() & 0o1000 != 0 {
         format!("move it out of {name}")
     } else {

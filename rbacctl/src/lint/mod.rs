@@ -72,7 +72,7 @@ pub fn lint(args: &Args, format: Format) -> Outcome {
     )
 }
 
-/// What is probably not meant in a valid policy, in the order of loading.
+/// The likely mistakes in a valid policy, in the order of its files and lines.
 pub fn warnings(policy: &Policy, all: bool) -> Vec<Warning> {
     let mut survey = host::Survey::new(all);
     let written = lint::warnings(
@@ -86,7 +86,7 @@ pub fn warnings(policy: &Policy, all: bool) -> Vec<Warning> {
     warnings
 }
 
-/// Sorts in the order of loading.
+/// A sort key that follows the order in which the files are loaded.
 fn place(warning: &Warning) -> impl Ord {
     let at = &warning.diagnostic.at;
     let folder = Path::new(&*at.file).parent();

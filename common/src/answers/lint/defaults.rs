@@ -1,6 +1,7 @@
 //! Default roles that every login would skip.
 //!
-//! The text does not say who is in a group, so a role that a group might bring is not reported.
+//! The policy does not say who is in a group, so a default role that a user could get through a
+//! group is not reported.
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
@@ -9,18 +10,19 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::{Warning, sweep};
 use crate::policy::{Assignee, Policy, Separation, SeparationKind};
 
-/// What bears on every entry's default roles, worked out once.
+/// What can keep a default role from activating. It is computed once for all entries.
 struct Obstacles<'p> {
     policy: &'p Policy,
     /// Roles that wait for a password or an approval.
     interactive: FxHashSet<usize>,
-    /// For a default role: each dynamic set that it takes a place in, with the member that does.
+    /// For each default role: the dynamic sets that it counts toward, each with the role or junior
+    /// that is in the set.
     places: FxHashMap<usize, Vec<(&'p Separation, usize)>>,
     /// Roles that are active or not depending on the hour, the host or other users.
     uncertain: FxHashSet<usize>,
 }
 
-/// The default roles of one entry that are surely active by now.
+/// The earlier default roles of one entry that are certain to be active.
 #[derive(Default)]
 struct Earlier<'p> {
     roles: FxHashSet<usize>,
@@ -50,7 +52,8 @@ pub(super) fn never_active(policy: &Policy, now: Timestamp, zone: &TimeZone) -> 
         given(&[&document.users, &document.groups]),
     );
 
-    // Each entry is judged by one list of assigned roles, which the spellings of a user share.
+    // Each entry is checked against one list of assigned roles. Entries that may be names of the
+    // same user, such as `alice` and `CORP\alice`, share a list.
     let has_defaults = |entry: &&Assignee| !entry.default_roles.is_empty();
     let (mut entries, mut lists) = (Vec::new(), Vec::<Vec<usize>>::new());
     let mut list_of = FxHashMap::default();
@@ -105,7 +108,8 @@ pub(super) fn never_active(policy: &Policy, now: Timestamp, zone: &TimeZone) -> 
                     );
                     warnings.push(Warning::new("dead-default", &name.at, message, help));
                 }
-                // What only another entry may bring does not surely take a place.
+                // Count the role against later ones only if it is certain to be active. That
+                // excludes one that only some other entry might assign.
                 None if is_held && !obstacles.uncertain.contains(&role) => {
                     earlier.roles.insert(role);
                     for (set, member) in obstacles.places_of(role) {
@@ -165,7 +169,7 @@ impl<'p> Obstacles<'p> {
         }
     }
 
-    /// Those of one set stand together.
+    /// The dynamic sets that `role` counts toward. Pairs for the same set are adjacent.
     fn places_of(&self, role: usize) -> &[(&'p Separation, usize)] {
         self.places.get(&role).map_or(&[], Vec::as_slice)
     }

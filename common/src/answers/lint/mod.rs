@@ -1,5 +1,5 @@
-//! What is valid in a policy, yet probably not meant. These are the warnings that the text alone
-//! gives; `rbacctl` adds those that need the host.
+//! Warnings about likely mistakes in a valid policy. These need only the policy's text; rbacctl
+//! adds those that need the host.
 
 mod defaults;
 mod polkit;
@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use crate::policy::{Diagnostic, Location, Policy, Sources};
 
-/// Displays safely for a terminal.
+/// One warning. Its `Display` is safe for a terminal.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Warning {
     /// The kind of warning, such as `unused-role`.

@@ -1,5 +1,5 @@
-//! Permissions that amount to a root shell. Programs are known by name, so this catches the usual
-//! slips and proves nothing about the rest.
+//! Permissions that amount to a root shell. Programs are recognised only by name, so this finds
+//! common mistakes, and one that gets no warning may still be unsafe.
 
 use super::Warning;
 use crate::permission::{ANY_FURTHER, Command, only_match};
@@ -7,16 +7,16 @@ use crate::policy::Policy;
 
 const RULE: &str = "root-shell";
 
-/// Run whatever they are told, unless a script or program is fixed.
+/// Programs that run any code, unless the rule fixes the script.
 const INTERPRETERS: &str = "sh ash bash csh dash fish ksh mksh tcsh zsh pwsh awk gawk mawk expect irb lua luajit node \
     nodejs perl php python ruby tclsh";
-/// Run the command that follows their own arguments.
+/// Programs that run the command that follows their own arguments.
 const WRAPPERS: &str = "busybox chrt doas env ionice nice nohup pkexec run setsid stdbuf strace sudo systemd-run taskset \
     time timeout unshare xargs";
-/// Offer a shell, or any file, from within.
+/// Programs from which the user can open a shell or any file.
 const INTERACTIVE: &str = "ed editor emacs ex joe mc mcedit micro nano nvim pico sensible-editor vi view vim vimdiff vigr vipw \
     visudo less man more most pager ftp gdb screen script sqlite tmux su sulogin";
-/// Run a program or write any file, given the right options.
+/// Programs with options that run another program or write any file.
 const STEERABLE: &str = "apt apt-get at chgrp chmod chown chroot cp crontab curl dd dnf docker dpkg find flock git insmod install \
     ip ln make modprobe mount mv nmap npm nsenter openssl passwd pacman pip podman rpm rsync runuser scp sed setcap setfacl \
     setpriv ssh systemctl tar tcpdump tee useradd usermod watch wget yum zip";
@@ -28,7 +28,7 @@ fn among(words: &str, word: &str) -> bool {
     words.split(' ').any(|known| known == word)
 }
 
-/// Without its folder, and the endings of `python3.11` and `vim.basic`.
+/// The program's file name, without a suffix such as that of `python3.11` or `vim.basic`.
 fn program_name(path: &str) -> &str {
     let file = path.rsplit('/').next().unwrap_or(path);
     if file.starts_with("vim.") {
@@ -60,7 +60,7 @@ fn wrapped<'a>(args: &mut impl Iterator<Item = &'a String>) -> Option<&'a str> {
     None
 }
 
-/// How the caller gets `command` to do anything that they like.
+/// How the caller could make `command` run code of their choice, if they can.
 fn escape(command: &Command) -> Option<&'static str> {
     const ANYTHING: Option<&str> = Some("it runs whatever the caller gives it");
     if command.path == Command::ANY_PROGRAM {

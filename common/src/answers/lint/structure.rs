@@ -29,9 +29,9 @@ pub(super) fn unused(policy: &Policy) -> Vec<Warning> {
         .collect()
 }
 
-/// Roles are alike if they amount to the same permissions on the same conditions. One that is
-/// named by a separation, `requires` or `approval` means something by its name, and has no like.
-/// Nor has one that counts its own members or holders, or that seals what a junior leaves unsealed.
+/// Finds roles that have the same permissions and conditions, counting those of their juniors. A
+/// role is never a duplicate if a separation set, `requires` or `approval` names it, if it has
+/// `max_members` or `max_active`, or if it seals what a junior leaves unsealed.
 pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
     let document = policy.document();
     let mut bearers = FxHashMap::<String, Vec<usize>>::default();
@@ -55,7 +55,8 @@ pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
         granting.extend(traits.first().map(|_| number));
         traits.extend(conditions(role));
         let texts = traits.into_iter().map(|(text, _)| text);
-        // Any entry of one role's list will do, while the lists of several roles must all be met.
+        // One entry of a role's `hosts` or `hours` must match, but every inherited list must be
+        // met. So each list is compared as a whole, and not entry by entry.
         let choices = [
             any_of(role.hosts.iter().map(|host| host.value.clone())),
             any_of(role.hours.iter().map(|hours| hours.value.to_string())),
@@ -78,7 +79,8 @@ pub(super) fn duplicates(policy: &Policy) -> Vec<Warning> {
         .chain(named.into_iter().map(|role| vec![role]))
         .collect();
 
-    // All start in one class, which each batch of marks splits further.
+    // Partition refinement: all roles start in one class, and each batch of marks splits the
+    // classes. Roles that end up together are duplicates.
     let mut classes = vec![0; document.roles.len()];
     let mut count = 0_usize;
     sweep::inherit(policy, &marks, |_, bits| {

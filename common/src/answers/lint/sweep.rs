@@ -1,7 +1,8 @@
-//! Many questions about inheritance at once.
+//! Answers many questions of the form "does this role contain one of those?" at once.
 //!
-//! A walk for each question would cost users times depth, and a table of all answers roles
-//! squared. So roles are given marks, and 128 marks at a time flow up the hierarchy in one pass.
+//! One walk for each question would take time proportional to users times depth, and a table of all
+//! answers would take memory quadratic in the roles. So each question is a *mark*, one bit set on
+//! some roles, and one pass from juniors to seniors propagates 128 marks in a `u128`.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +18,8 @@ fn juniors_first(policy: &Policy) -> Vec<usize> {
         .clone()
         .map(|role| policy.contains.from(role).len() + 1)
         .collect();
-    // Each role is met once as a root and once for each junior, and is ready at the last meeting.
+    // A topological sort. The walk reaches each role once as a starting point and once from each
+    // junior, and emits it the last time.
     policy.contained_by.walk(roles, |role| {
         waiting.get_mut(role).is_some_and(|left| {
             *left -= 1;
