@@ -86,8 +86,8 @@ fn manual_s_filter_shows_only_what_the_daemon_wrote() {
         host.write(&format!("/tmp/seen-{source}"), "");
         writer.finish().ok();
     }
-    // Role processes count as part of the unit, so `-u rbacd` would not do, even with `_UID=0`.
-    host.sh("journalctl -u rbacd _UID=0")
+    // A role's command can run as root, so the uid alone would not do.
+    host.sh("journalctl -t rbacd _UID=0")
         .says("event=imitation from=root-command");
 
     host.sh("systemctl restart rbacd").ok();

@@ -37,7 +37,7 @@ fn everyday_calls_work(host: &Host) {
     betty.logout();
     host.expect_log(&["event=logout user=betty", "rule=closed"]);
 
-    let stack = "auth optional pam_rbac.so ask\nsession required pam_rbac.so\n";
+    let stack = "session required pam_rbac.so ask\n";
     host.sh("usermod -aG accounting dave").ok();
     host.write("/etc/pam.d/asking", stack);
     host.sh("echo | pamtester -I tty=pts/9 asking dave open_session 2>&1")
