@@ -71,8 +71,10 @@ impl Host {
             shell: self.ssh_spawn(user, "exec bash"),
             leader: 0,
         };
-        // For root, sshd does not always fork an unprivileged child.
-        let leader = "if [ $UID = 0 ]; then echo $PPID; else ps -o ppid= -p $PPID; fi";
+        // The leader is the shell's grandparent, unless that is the listener: on Debian 12,
+        // sshd forks no second process for root.
+        let leader = "if grep -qxF $(cat /proc/$$/sessionid) /proc/$(($(ps -o ppid= -p $PPID)))/sessionid; \
+                      then ps -o ppid= -p $PPID; else echo $PPID; fi";
         login.leader = login.run(leader).number();
         login
     }

@@ -185,8 +185,10 @@ fn journal_keeps_every_message() {
     let host = Host::bare();
     host.sh("seq 12000 | logger --tag rbacd; logger --tag rbacd $'two\\nlines\\e'")
         .ok();
-    assert_eq!(host.expect_log(&["two", "lines"]), "two\nlines\x1b");
-    assert_eq!(host.log().len(), 12001);
+    eventually("the journal has them all", || {
+        host.log_of("rbacd").len() == 12001
+    });
+    assert_eq!(host.log_of("rbacd").pop().unwrap(), "two\nlines\x1b");
 }
 
 #[test]

@@ -110,7 +110,7 @@ fn setgid_routes(host: &Host) -> Vec<String> {
     host.add_c_program("setgid-routes");
     let mut betty = host.login("betty");
     betty.run("mkdir -m 2755 routes && cd routes && for f in cat acl; do cp /bin/cat $f; done && chmod 2705 acl").ok();
-    let script = "chgrp ledger-read . cat acl; setgid-routes; chmod g+s cat; setfacl -m g::rx acl; sg ledger-read 'echo sg'";
+    let script = "chgrp ledger-read . cat acl; setgid-routes; chmod g+s cat; setfacl -m g::rx acl; sg ledger-read 'echo sg' | grep -x sg";
     let worked = betty
         .run(&format!(
             "rbacctl assume-role bookkeeper -- sh -c \"{script}\""
@@ -136,7 +136,8 @@ fn a_sealed_role_leaves_no_setgid_file_by_any_route() {
 /// Without this, the test above could pass with routes that never worked.
 #[test]
 fn without_the_seal_the_routes_do_work() {
-    let worked = setgid_routes(&host_with("seal = false"));
+    let host = host_with("seal = false");
+    let worked = setgid_routes(&host);
     let mut expected = vec![
         "fchmod",
         "fchmodat",
@@ -161,6 +162,10 @@ fn without_the_seal_the_routes_do_work() {
             "i386-mknod",
             "i386-open",
         ]);
+    }
+    // Debian 13 has util-linux's sg, which asks for a password unless /etc/group lists the user.
+    if host.sh("sg --version").contains("util-linux") {
+        expected.retain(|route| *route != "sg");
     }
     // fchmodat2, io_uring and x32 are there only on some kernels.
     println!("these routes work on this kernel: {worked:?}");
