@@ -66,10 +66,10 @@ fn ten_thousand_logins_leak_nothing_in_the_daemon_or_the_login_program() {
         assert_eq!(late[1], 1);
         assert!(late[2] <= early[2] + 64, "{early:?} grew to {late:?}");
         let daemon = || footprint(&host.sh(&format!("footprint {}", host.daemon())).text());
-        // The event loop and the log's writer.
-        eventually("the daemon is idle", || {
-            host.sessions().is_empty() && daemon()[1] == 2
-        });
+        eventually("all sessions are closed", || host.sessions().is_empty());
+        // Any call keeps a pool thread alive, so none is made while we wait for the two that stay:
+        // the event loop and the log's writer.
+        eventually("the daemon is idle", || daemon()[1] == 2);
         daemon()
     };
     let (before, after) = (settled(1000), settled(10_000));
