@@ -67,8 +67,10 @@ remove = rm -f $2
 .PHONY: tools deny fuzz bench
 .NOTPARALLEL:
 
+# The module is built alone, or cargo would give it the daemon's features of zbus, and with them Tokio.
 build: ## Compile the release build
-	$(CARGO) build --release -p rbacd -p rbacctl -p pam_rbac
+	$(CARGO) build --release -p rbacd -p rbacctl
+	$(CARGO) build --release -p pam_rbac
 
 $(binaries):
 	@command -v $(CARGO) >/dev/null || { echo "$@ is not built; run 'make' first, as a user who has cargo" >&2; exit 1; }
