@@ -6,6 +6,8 @@
 pub mod answers;
 #[cfg(feature = "bus")]
 pub mod bus;
+#[cfg(feature = "bus")]
+pub mod calls;
 #[cfg(feature = "edit")]
 pub mod edit;
 #[cfg(feature = "policy")]

@@ -4,6 +4,7 @@
 use nix::unistd::{Uid, User, getuid};
 use pam::constants::PamResultCode;
 use rbac_common::bus::{Client, Error, Kind};
+use rbac_common::calls;
 
 use crate::options::Options;
 use crate::system::Transaction;
@@ -41,8 +42,12 @@ fn decide(transaction: &Transaction<'_>, options: &Options) -> Result<(), Error>
     if let Some(mistake) = &options.mistake {
         return Err(Error::fault(mistake));
     }
-    let arguments = (name, transaction.service(), &options.required_roles);
-    Client::new(options.patience).call("Admit", &arguments)
+    let call = calls::Admit {
+        user: name,
+        service: transaction.service(),
+        roles: options.required_roles.clone(),
+    };
+    Client::new(options.timeout).send(&call)
 }
 
 /// The user who runs the program. In a setuid program that is the real uid. If the real uid is root

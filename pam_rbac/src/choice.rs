@@ -5,6 +5,7 @@
 //! request: the daemon checks each role like any other activation.
 
 use rbac_common::bus::{Client, Error, Kind};
+use rbac_common::calls;
 
 use crate::options::Options;
 use crate::system::Transaction;
@@ -27,9 +28,9 @@ pub fn ask(transaction: &mut Transaction<'_>, options: &Options) {
     let Some(user) = transaction.user() else {
         return;
     };
-    let roles = Client::new(options.patience).call("LoginRoles", &user);
+    let roles = Client::new(options.timeout).send(&calls::LoginRoles { user });
     let chosen = match roles {
-        Ok((offered, defaults)) => prompt(transaction, offered, defaults),
+        Ok(calls::RoleChoice { offered, defaults }) => prompt(transaction, offered, defaults),
         Err(error) => {
             if error.kind == Kind::Fault {
                 transaction.set_variable(FAULT, Some(&error.message));

@@ -8,6 +8,7 @@
 
 use nix::unistd::{Gid, getgroups, setgroups};
 use rbac_common::bus::{Client, Error};
+use rbac_common::calls;
 
 use crate::choice;
 use crate::options::Options;
@@ -17,7 +18,7 @@ use crate::system::Transaction;
 #[derive(Clone)]
 pub struct Login {
     user: String,
-    /// `None` once the daemon has failed us: later hooks do not wait for it again.
+    /// `None` after a failed call, so that later hooks do not wait for the daemon again.
     session: Option<u64>,
     /// The process that opened the session. Its children do not close it.
     leader: u32,
@@ -57,7 +58,7 @@ pub fn close(transaction: &mut Transaction<'_>, options: &Options) {
     }
     transaction.remember(None);
     let closed = withdraw(&login.groups).and_then(|()| match login.session {
-        Some(session) => Client::new(options.patience).call("CloseSession", &session),
+        Some(session) => Client::new(options.timeout).send(&calls::CloseSession { session }),
         None => Ok(()),
     });
     // The daemon closes the session anyway when this process exits.
@@ -66,6 +67,7 @@ pub fn close(transaction: &mut Transaction<'_>, options: &Options) {
     }
 }
 
+/// Opens the session unless it is open, and gives this process its groups.
 fn establish(transaction: &mut Transaction<'_>, options: &Options) -> Option<Login> {
     let user = transaction.user()?;
     let earlier = transaction.recall();
@@ -85,7 +87,7 @@ fn establish(transaction: &mut Transaction<'_>, options: &Options) -> Option<Log
     let result = if is_new {
         login.open(transaction, options)
     } else {
-        login.give_groups(Client::new(options.patience))
+        login.give_groups(Client::new(options.timeout))
     };
     if let Err(error) = result.or_else(|error| withdraw(&login.groups).and(Err(error))) {
         transaction.log(&format!("{} gets no roles: {error}", login.user));
@@ -99,22 +101,22 @@ fn establish(transaction: &mut Transaction<'_>, options: &Options) -> Option<Log
 impl Login {
     fn open(&mut self, transaction: &mut Transaction<'_>, options: &Options) -> Result<(), Error> {
         let chosen = choice::take(transaction)?;
-        let arguments = (
-            &self.user,
-            transaction.service(),
-            transaction.terminal(),
-            transaction.remote_host(),
-            chosen.is_some(),
-            chosen.unwrap_or_default(),
-        );
-        let mut client = Client::new(options.patience);
-        let (session, groups, notices) = client.call("OpenSession", &arguments)?;
-        (self.session, self.groups, self.notices) = (Some(session), groups, notices);
+        let mut client = Client::new(options.timeout);
+        let opened = client.send(&calls::OpenSession {
+            user: self.user.clone(),
+            service: transaction.service(),
+            terminal: transaction.terminal(),
+            remote: transaction.remote_host(),
+            choose: chosen.is_some(),
+            roles: chosen.unwrap_or_default(),
+        })?;
+        self.session = Some(opened.session);
+        (self.groups, self.notices) = (opened.groups, opened.notices);
         self.give_groups(client)
     }
 
-    /// Takes the groups first and asks afterwards whether they still stand. The other way round,
-    /// a role could be revoked in between, when its sweep would find nobody holding them.
+    /// Calls setgroups(2) first, and then asks the daemon whether the roles are still active. In the
+    /// other order, a revocation in between would search for holders of the groups and find none.
     fn give_groups(&mut self, mut client: Client) -> Result<(), Error> {
         let Some(session) = self.session else {
             return Ok(());
@@ -130,7 +132,7 @@ impl Login {
             return Ok(());
         }
         self.audit_session = audit_session;
-        let standing: Vec<u32> = client.call("ConfirmSession", &session)?;
+        let standing = client.send(&calls::ConfirmSession { session })?;
         let (kept, lost): (Vec<u32>, _) = self.groups.iter().partition(|g| standing.contains(g));
         withdraw(&lost)?;
         self.groups = kept;

@@ -11,7 +11,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Options {
     pub ask: bool,
     pub required_roles: Vec<String>,
-    pub patience: Duration,
+    pub timeout: Duration,
     /// The error for the first option that was not understood. That option may have been meant to
     /// restrict logins, so the account hook then refuses.
     pub mistake: Option<String>,
@@ -22,7 +22,7 @@ impl Options {
         let mut options = Self {
             ask: false,
             required_roles: Vec::new(),
-            patience: DEFAULT_TIMEOUT,
+            timeout: DEFAULT_TIMEOUT,
             mistake: None,
         };
         for arg in args {
@@ -45,7 +45,7 @@ impl Options {
             }
             Some(("timeout", seconds)) => {
                 let seconds = seconds.parse().ok().filter(|s| (1..=60).contains(s))?;
-                self.patience = Duration::from_secs(seconds);
+                self.timeout = Duration::from_secs(seconds);
             }
             _ => return None,
         }
@@ -63,7 +63,7 @@ mod tests {
         let expected = Options {
             ask: true,
             required_roles: vec!["a".into(), "b".into()],
-            patience: Duration::from_secs(5),
+            timeout: Duration::from_secs(5),
             mistake: None,
         };
         assert_eq!(options, expected);

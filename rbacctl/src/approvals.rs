@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use rbac_common::bus::Call;
 use rbac_common::bus::reports::Request;
+use rbac_common::calls;
 use rbac_common::policy::format_duration;
 use rbac_common::text::printable;
 use serde_json::json;
@@ -18,7 +20,7 @@ pub struct Args {
 }
 
 pub fn requests(format: Format) -> Outcome {
-    let requests: Vec<Request> = daemon::report(QUICK, "Requests", &())?;
+    let requests: Vec<Request> = daemon::report(QUICK, &calls::Requests {})?;
     let row = |request: &Request| {
         let duration = request.seconds.map(Duration::from_secs);
         [
@@ -36,8 +38,16 @@ pub fn requests(format: Format) -> Outcome {
     Ok(YES)
 }
 
-pub fn answer(method: &str, args: &Args, format: Format) -> Outcome {
-    let outcome: String = daemon::call(QUICK, method, &args.id)?;
+pub fn approve(args: &Args, format: Format) -> Outcome {
+    answer(&calls::Approve { request: args.id }, args, format)
+}
+
+pub fn deny(args: &Args, format: Format) -> Outcome {
+    answer(&calls::Deny { request: args.id }, args, format)
+}
+
+fn answer(call: &impl Call<Reply = String>, args: &Args, format: Format) -> Outcome {
+    let outcome = daemon::call(QUICK, call)?;
     let result = json!({ "id": args.id, "outcome": outcome });
     format.show(&result, |_| format!("{}\n", printable(&outcome)))?;
     Ok(YES)

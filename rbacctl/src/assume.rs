@@ -6,8 +6,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::time::Duration;
 
-use rbac_common::bus::reports::Status;
 use rbac_common::bus::{Client, Error, Kind, is_passed_on};
+use rbac_common::calls;
 use rbac_common::policy::parse_duration;
 use rbac_common::text::printable;
 use serde_json::json;
@@ -69,28 +69,31 @@ pub fn assume_role(args: &AssumeArgs, format: Format) -> Outcome {
     if is_shell && !opens_shell {
         return activate(&mut client, role, seconds, has_groups, format);
     }
-    let request = (
-        role,
-        seconds,
-        bytes(&args.command),
-        directory(),
-        environment(),
-    );
-    let (id, link, drops_role, until): (u32, OwnedFd, bool, String) =
-        client.call("Assume", &request)?;
+    let mut options = job_options();
+    options.seconds = seconds;
+    let calls::RoleJob {
+        job,
+        link,
+        drops_role,
+        until,
+    } = client.send(&calls::AssumeWithOptions {
+        role: role.to_owned(),
+        argv: bytes(&args.command),
+        options,
+    })?;
     drop(client);
     if is_shell {
         let leaving = if drops_role {
-            "leave it to drop the role, unless another holds it"
+            "type `exit` to drop it"
         } else {
-            "the role stays active after it"
+            "the role stays active after you exit"
         };
         let until = until_text(&until);
         output::notice(&format!(
-            "{role} is active{until}; this new shell holds its groups; {leaving}"
+            "{role} is active{until}; this new shell has its groups; {leaving}"
         ));
     }
-    attend(id, link, drops_role)
+    attend(job, link, drops_role)
 }
 
 fn activate(
@@ -100,7 +103,10 @@ fn activate(
     has_groups: bool,
     format: Format,
 ) -> Outcome {
-    let (was_active, until): (bool, String) = client.call("Activate", &(role, seconds))?;
+    let calls::Activated { was_active, until } = client.send(&calls::Activate {
+        role: role.to_owned(),
+        seconds,
+    })?;
     let already = if was_active { "already " } else { "" };
     let text = format!(
         "{} is {already}active{}.\n",
@@ -132,14 +138,15 @@ pub fn run(args: &RunArgs) -> Outcome {
     if let Some(program) = command.first_mut() {
         *program = locate(Path::new(program))?;
     }
-    let run_as = args.run_as.as_deref().unwrap_or_default();
-    let request = (bytes(&command), run_as, directory(), environment());
-    let (id, link): (u32, OwnedFd) = daemon::call(SLOW, "Run", &request)?;
-    attend(id, link, false)
+    let mut options = job_options();
+    options.run_as = args.run_as.clone().unwrap_or_default();
+    let argv = bytes(&command);
+    let started = daemon::call(SLOW, &calls::RunWithOptions { argv, options })?;
+    attend(started.job, started.link, false)
 }
 
-/// Spells out a path with the caller's own rights: the daemon looks at no path of ours, which
-/// would tell us about folders that we cannot read. A bare name is the daemon's to find.
+/// Resolves the folder of a program's path, with the caller's own rights. If the daemon did this as
+/// root, its errors would reveal folders that the caller cannot read. It looks up a bare name.
 fn locate(program: &Path) -> Result<OsString, Error> {
     let has_folder = program.as_os_str().as_bytes().contains(&b'/');
     let (Some(folder), Some(name), true) = (program.parent(), program.file_name(), has_folder)
@@ -157,18 +164,18 @@ fn locate(program: &Path) -> Result<OsString, Error> {
         .map_or(program.into(), |folder| folder.join(name).into()))
 }
 
-/// Stays with the job until its command is over, and until the role is dropped if it goes too.
+/// Waits until the job's command is over and, if the role goes with it, until the role is dropped.
 fn attend(id: u32, link: OwnedFd, drops_role: bool) -> Outcome {
     let exit = job::attend(std::os::fd::OwnedFd::from(link).into())?;
     if exit.ended || (drops_role && !exit.hung_up) {
-        match daemon::call::<String>(SLOW, "AwaitJob", &id) {
-            // A terminal has been told why already.
+        match daemon::call(SLOW, &calls::AwaitJob { job: id }) {
+            // On a terminal, the daemon has already written the reason there.
             Ok(reason) if exit.ended && !reason.is_empty() && !io::stderr().is_terminal() => {
                 output::notice(&reason);
             }
             Ok(_) => {}
             Err(error) => output::notice(&format!(
-                "the role's place is freed once rbacd is back: {error}"
+                "the role will be dropped when rbacd is back: {error}"
             )),
         }
     }
@@ -183,7 +190,7 @@ fn attend(id: u32, link: OwnedFd, drops_role: bool) -> Outcome {
 }
 
 fn has_ending_role() -> bool {
-    let status = daemon::report::<Status>(QUICK, "Status", &());
+    let status = daemon::report(QUICK, &calls::Status {});
     status.is_ok_and(|status| status.session.is_some_and(|own| !own.ending.is_empty()))
 }
 
@@ -191,20 +198,18 @@ fn bytes(words: &[OsString]) -> Vec<Vec<u8>> {
     words.iter().map(|word| word.as_bytes().to_vec()).collect()
 }
 
-/// Empty if it has been deleted, which only a shell can start without.
-fn directory() -> Vec<u8> {
-    std::env::current_dir()
-        .unwrap_or_default()
-        .into_os_string()
-        .into_vec()
-}
-
-fn environment() -> Vec<String> {
+fn job_options() -> calls::JobOptions {
     let variable = |(name, value): (OsString, OsString)| {
         Some(format!("{}={}", name.to_str()?, value.to_str()?))
     };
-    std::env::vars_os()
-        .filter_map(variable)
+    let variables = std::env::vars_os().filter_map(variable);
+    // A deleted directory gives an empty path. A shell then starts at home, and a command fails.
+    let directory = std::env::current_dir().unwrap_or_default();
+    let mut options = calls::JobOptions::default();
+    options.directory = directory.into_os_string().into_vec();
+    options.environment = variables
         .filter(|v| is_passed_on(v))
-        .collect()
+        .map(String::into_bytes)
+        .collect();
+    options
 }

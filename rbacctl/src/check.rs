@@ -5,6 +5,7 @@ use serde_json::json;
 use crate::daemon::{self, QUICK};
 use crate::failure::{NO, Outcome, YES};
 use crate::output::{self, Format, Style, styled};
+use rbac_common::calls;
 
 #[derive(clap::Args, Debug)]
 pub struct Args {
@@ -19,15 +20,22 @@ pub struct Args {
 }
 
 pub fn check(args: &Args, format: Format) -> Outcome {
-    let permission = &args.permission;
-    let (allowed, reason): (bool, String) = match args.pid {
-        None => daemon::call(QUICK, "Check", permission)?,
+    let permission = args.permission.clone();
+    let calls::Decision { allowed, reason } = match args.pid {
+        None => daemon::call(QUICK, &calls::Check { permission })?,
         Some(pid) => {
-            let user = args.user.as_deref().unwrap_or_default();
-            daemon::call(QUICK, "CheckProcess", &(pid, user, permission))?
+            let user = args.user.clone().unwrap_or_default();
+            daemon::call(
+                QUICK,
+                &calls::CheckProcess {
+                    pid,
+                    user,
+                    permission,
+                },
+            )?
         }
     };
-    let answer = json!({ "permission": permission, "allowed": allowed, "reason": reason });
+    let answer = json!({ "permission": args.permission, "allowed": allowed, "reason": reason });
     let (style, word) = if allowed {
         (Style::Green, "yes")
     } else {

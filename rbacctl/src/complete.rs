@@ -10,7 +10,7 @@
 use std::time::Duration;
 
 use clap::{Arg, Command, CommandFactory, ValueHint};
-use rbac_common::bus::reports::Status;
+use rbac_common::calls;
 
 use crate::cli::Cli;
 use crate::{daemon, output};
@@ -114,7 +114,7 @@ fn is_program(arg: &Arg) -> bool {
 }
 
 fn values(command: &Command, arg: &Arg) -> Result<Candidates, u8> {
-    let status = || daemon::report::<Status>(TIMEOUT, "Status", &()).ok();
+    let status = || daemon::report(TIMEOUT, &calls::Status {}).ok();
     let words = match (command.get_name(), arg.get_id().as_str()) {
         _ if is_program(arg) => return Err(PROGRAMS),
         _ if arg.get_value_hint() == ValueHint::AnyPath => return Err(FILES),

@@ -1,32 +1,41 @@
 //! Meeting a role's conditions: relaying the daemon's PAM prompts, and waiting for approval.
 //!
-//! What is met belongs to this bus connection, and is used up by its next activation.
+//! The daemon records the password and the approvals for this bus connection, and they count only
+//! for its next activation.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 
 use rbac_common::bus::link::{FromAuthenticator, LARGE, Link};
 use rbac_common::bus::{Client, Error, Kind};
+use rbac_common::calls;
 use rbac_common::text::printable_lines;
 use rustix::termios::{LocalModes, OptionalActions, SpecialCodeIndex, tcgetattr, tcsetattr};
-use zbus::wire::OwnedFd;
 use zeroize::Zeroizing;
 
 use crate::daemon::SLOW;
 use crate::failure::cannot;
 use crate::output;
 
-/// A terminal's longest line.
+/// The longest line that a terminal in canonical mode accepts.
 const LINE: usize = 4096;
 
-/// Returns, once the role can be activated, whether it carries groups.
+/// Returns once the role can be activated, and says whether it has groups.
 pub fn meet(client: &mut Client, role: &str, seconds: u64, reason: &str) -> Result<bool, Error> {
-    let (has_groups, authenticate, request, needs): (bool, bool, u64, String) =
-        client.call("Prepare", &(role, seconds, reason))?;
+    let calls::Conditions {
+        has_groups,
+        authenticate,
+        request,
+        needs,
+    } = client.send(&calls::Prepare {
+        role: role.to_owned(),
+        seconds,
+        reason: reason.to_owned(),
+    })?;
     if !authenticate && request == 0 {
         return Ok(has_groups);
     }
-    client.set_patience(None);
+    client.set_timeout(None);
     if authenticate {
         let terminal = File::options()
             .read(true)
@@ -39,23 +48,23 @@ pub fn meet(client: &mut Client, role: &str, seconds: u64, reason: &str) -> Resu
                 );
                 Error::new(Kind::Refused, message)
             })?;
-        let link: OwnedFd = client.call("Authenticate", &())?;
+        let link = client.send(&calls::Authenticate {})?;
         let link = Link::from(std::os::fd::OwnedFd::from(link));
         converse(&terminal, link, role).map_err(cannot("prompt on the terminal"))?;
-        client.call::<_, ()>("AwaitAuthentication", &())?;
+        client.send(&calls::AwaitAuthentication {})?;
     }
     if request != 0 {
         output::notice(&format!(
             "request {request} for {role} is waiting for approval by {needs} \
              (`rbacctl approve {request}`); Ctrl-C withdraws it"
         ));
-        client.call::<_, ()>("AwaitApproval", &())?;
+        client.send(&calls::AwaitApproval {})?;
     }
-    client.set_patience(Some(SLOW));
+    client.set_timeout(Some(SLOW));
     Ok(has_groups)
 }
 
-/// Returns when either side has had enough. The verdict comes from the daemon.
+/// Relays prompts and answers until PAM is done or the user gives up. The daemon has the result.
 fn converse(mut terminal: &File, link: Link, role: &str) -> io::Result<()> {
     while let Ok(message) = link.receive(LARGE) {
         match message {
@@ -72,7 +81,8 @@ fn converse(mut terminal: &File, link: Link, role: &str) -> io::Result<()> {
     Ok(())
 }
 
-/// `None` on Ctrl-C or Ctrl-D. Ctrl-C ends the line instead of us, so that echo always comes back.
+/// Reads one line, or gives `None` on Ctrl-C or Ctrl-D. Ctrl-C is made an end-of-line character
+/// (`VEOL`) in place of a signal, so that we live to turn echo back on.
 fn ask(mut terminal: &File, prompt: &str, echo: bool) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
     let saved = tcgetattr(terminal)?;
     let mut modes = saved.clone();

@@ -3,6 +3,7 @@
 
 use rbac_common::bus::Error;
 use rbac_common::bus::reports::{Ended, Endings};
+use rbac_common::calls;
 use rbac_common::text::printable;
 
 use crate::daemon::{self, SLOW};
@@ -28,14 +29,15 @@ pub struct RevokeArgs {
 }
 
 pub fn drop_role(args: &DropArgs, format: Format) -> Outcome {
-    let endings = daemon::report(SLOW, "Drop", &(&args.role, args.session.unwrap_or(0)))?;
+    let (role, session) = (args.role.clone(), args.session.unwrap_or(0));
+    let endings = daemon::report(SLOW, &calls::Drop { role, session })?;
     show(&endings, "", format)?;
     Ok(YES)
 }
 
 pub fn revoke(args: &RevokeArgs, format: Format) -> Outcome {
-    let role = args.role.as_deref().unwrap_or_default();
-    let endings: Endings = daemon::report(SLOW, "Revoke", &(&args.user, role))?;
+    let (user, role) = (args.user.clone(), args.role.clone().unwrap_or_default());
+    let endings: Endings = daemon::report(SLOW, &calls::Revoke { user, role })?;
     let nothing = if endings.ended.is_empty() {
         "Nothing to end.\n"
     } else {
@@ -47,7 +49,7 @@ pub fn revoke(args: &RevokeArgs, format: Format) -> Outcome {
 
 pub fn reload(format: Format) -> Outcome {
     show(
-        &daemon::report(SLOW, "Reload", &())?,
+        &daemon::report(SLOW, &calls::Reload {})?,
         "Policy reloaded.\n",
         format,
     )?;

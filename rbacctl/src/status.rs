@@ -1,6 +1,7 @@
 //! `status` and `sessions`.
 
 use rbac_common::bus::reports::{Activation, Session, Status};
+use rbac_common::calls;
 use rbac_common::text::printable;
 
 use crate::daemon::{self, QUICK};
@@ -8,7 +9,7 @@ use crate::failure::{NO, Outcome, YES};
 use crate::output::{self, Format, Style, list, local_time, styled};
 
 pub fn status(format: Format) -> Outcome {
-    let status: Status = daemon::report(QUICK, "Status", &())?;
+    let status: Status = daemon::report(QUICK, &calls::Status {})?;
     format.show(&status, describe)?;
     for warning in &status.warnings {
         output::notice(&format!("WARNING: {warning}"));
@@ -65,7 +66,7 @@ fn describe_login(session: &Session) -> String {
 }
 
 pub fn sessions(format: Format) -> Outcome {
-    let sessions: Vec<Session> = daemon::report(QUICK, "Sessions", &())?;
+    let sessions: Vec<Session> = daemon::report(QUICK, &calls::Sessions {})?;
     let row = |session: &Session| {
         let ending = session
             .ending

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use jiff::Timestamp;
 use rbac_common::answers::why::{Why, why_in_new_session};
+use rbac_common::calls;
 
 use crate::daemon::{self, SLOW};
 use crate::failure::{NO, Outcome, YES};
@@ -31,7 +32,12 @@ pub struct Args {
 pub fn why(args: &Args, format: Format) -> Outcome {
     let asked = offline::asked(&args.permission)?;
     let answer: Why = match &args.policy {
-        None => daemon::report(SLOW, "Why", &args.permission)?,
+        None => daemon::report(
+            SLOW,
+            &calls::Why {
+                permission: args.permission.clone(),
+            },
+        )?,
         Some(path) => {
             let engine = offline::engine_at(path)?;
             let user = args.user.clone().map_or_else(offline::own_name, Ok)?;

@@ -10,14 +10,14 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use zbus::message::{Message, Type as MessageType};
+use zbus::message::{Builder, Message, Type as MessageType};
 use zbus::wire::{DynamicType, Type};
 
 use super::stream::{Deadline, Stream};
-use super::{Error, Kind, NAME, PATH, direct};
+use super::{Arguments, Call, Error, Kind, NAME, PATH, direct};
 
 const SYSTEM_BUS: &str = "/run/dbus/system_bus_socket";
-/// The empty `DATA` has the bus use the credentials that the kernel attests.
+/// The D-Bus handshake. An empty `DATA` makes the bus take our uid from `SO_PEERCRED`.
 const GREETING: &[u8] = b"\0AUTH EXTERNAL\r\nDATA\r\nNEGOTIATE_UNIX_FD\r\nBEGIN\r\n";
 const AGREED: &[u8] = b"AGREE_UNIX_FD\r\n";
 const TOO_LATE: &str = "rbacd did not answer in time; see `systemctl status rbacd`";
@@ -30,37 +30,45 @@ pub struct Client {
 }
 
 impl Client {
-    /// `patience` covers every call until [`Client::set_patience`].
-    pub fn new(patience: Duration) -> Self {
+    /// All calls together must finish within `timeout`, until [`Client::set_timeout`].
+    pub fn new(timeout: Duration) -> Self {
         Self {
-            deadline: Deadline::after(Some(patience)),
+            deadline: Deadline::after(Some(timeout)),
             bus: None,
         }
     }
 
-    /// Sets a new deadline, or none.
-    pub fn set_patience(&mut self, patience: Option<Duration>) {
-        self.deadline = Deadline::after(patience);
+    /// Sets a new deadline for the calls from now on, or none.
+    pub fn set_timeout(&mut self, timeout: Option<Duration>) {
+        self.deadline = Deadline::after(timeout);
     }
 
-    /// Calls one of the daemon's methods. Arguments cannot be descriptors; results can.
+    #[deprecated(note = "renamed to `set_timeout`")]
+    pub fn set_patience(&mut self, timeout: Option<Duration>) {
+        self.set_timeout(timeout);
+    }
+
+    /// Makes one of the [calls](crate::calls). Arguments cannot be descriptors; results can.
+    pub fn send<C: Call>(&mut self, call: &C) -> Result<C::Reply, Error> {
+        let call = call.encode(method_call(C::METHOD)).map_err(malformed)?;
+        let reply = self.exchange(&call, C::ON_SOCKET)?;
+        C::Reply::decode(&reply.body()).map_err(malformed)
+    }
+
+    /// Like [`Client::send`], for a method given by its name and a tuple of arguments.
     pub fn call<A, R>(&mut self, method: &str, arguments: &A) -> Result<R, Error>
     where
         A: Serialize + DynamicType,
         R: DeserializeOwned + Type,
     {
-        let call = Message::method_call(PATH, method)
-            .destination(NAME)
-            .interface(NAME)
-            .build(arguments)
-            .map_err(malformed)?;
-        let reply = self.exchange(method, &call)?;
+        let call = method_call(method).build(arguments).map_err(malformed)?;
+        let reply = self.exchange(&call, direct::METHODS.contains(&method))?;
         reply.body().deserialize().map_err(malformed)
     }
 
-    fn exchange(&mut self, method: &str, call: &Message) -> Result<Message, Error> {
+    fn exchange(&mut self, call: &Message, on_socket: bool) -> Result<Message, Error> {
         let mut reply = None;
-        if direct::METHODS.contains(&method) && call.data().len() <= direct::MOST_BYTES {
+        if on_socket && call.data().len() <= direct::MAX_CALL_BYTES {
             reply = ask_directly(call, self.deadline).map_err(|error| match error.kind() {
                 ErrorKind::TimedOut => Error::fault(TOO_LATE),
                 ErrorKind::UnexpectedEof => Error::fault(STOPPED),
@@ -92,7 +100,7 @@ impl Client {
         };
         let serial = call.primary_header().serial_num();
         loop {
-            // The bus lets through only the reply of whom we called, or its own errors.
+            // The bus delivers a reply only from the service that we called, or an error of its own.
             let message = bus.next_message(self.deadline)?;
             let answers_call = message.header().reply_serial() == Some(serial);
             match message.message_type() {
@@ -104,6 +112,12 @@ impl Client {
     }
 }
 
+fn method_call(method: &str) -> Builder<'_> {
+    Message::method_call(PATH, method)
+        .destination(NAME)
+        .interface(NAME)
+}
+
 /// `None` if the daemon has certainly not acted on the call, so that it may be made again.
 fn ask_directly(call: &Message, deadline: Deadline) -> io::Result<Option<Message>> {
     let Ok(mut daemon) = Stream::connect(direct::SOCKET) else {
@@ -113,7 +127,7 @@ fn ask_directly(call: &Message, deadline: Deadline) -> io::Result<Option<Message
         return Ok(None);
     }
     match daemon.receive(deadline) {
-        // The kernel's word for a peer that closed with our bytes unread.
+        // ECONNRESET means that the daemon closed the socket without reading the call.
         Err(error) if error.kind() == ErrorKind::ConnectionReset => Ok(None),
         Err(error) => Err(error),
         Ok(()) if daemon.received == direct::DECLINED => Ok(None),
@@ -130,7 +144,7 @@ fn join_bus(call: &Message, deadline: Deadline) -> io::Result<Stream> {
         .map_err(io::Error::other)?;
     let mut bus = loop {
         match Stream::connect(SYSTEM_BUS) {
-            // The bus's backlog is full, and a Unix socket has no event for that changing.
+            // The bus's listen backlog is full. poll(2) cannot wait for room in it, so we retry.
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 let kind = ErrorKind::ResourceBusy;
                 let busy = |_| io::Error::new(kind, "it takes no new connection");

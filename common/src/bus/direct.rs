@@ -1,4 +1,4 @@
-//! The daemon's own socket: a short way round the bus for the calls that people wait on.
+//! The daemon's own socket, which bypasses the bus for the calls that people wait on.
 //!
 //! Joining the bus costs several times what one of these calls does. Here a connection carries
 //! one D-Bus call and its reply, with no handshake, and the kernel says who is calling. The daemon
@@ -6,7 +6,8 @@
 
 pub const SOCKET: &str = "/run/rbacd/socket";
 
-/// The methods that it serves. None of them leaves anything with its connection.
+/// The methods that version 0.1.0 served here. [`Call::ON_SOCKET`](super::Call::ON_SOCKET) marks all
+/// that are. A method qualifies only if it keeps no state for its connection.
 pub const METHODS: [&str; 8] = [
     "Check",
     "CheckProcess",
@@ -19,7 +20,11 @@ pub const METHODS: [&str; 8] = [
 ];
 
 /// The longest call that it takes.
-pub const MOST_BYTES: usize = 16 << 10;
+pub const MAX_CALL_BYTES: usize = 16 << 10;
 
-/// In place of a reply: the call had no effect. No D-Bus message begins with this.
+#[deprecated(note = "renamed to `MAX_CALL_BYTES`")]
+pub const MOST_BYTES: usize = MAX_CALL_BYTES;
+
+/// Sent in place of a reply, to say that the call had no effect and can be made over the bus.
+/// No D-Bus message begins with this byte.
 pub const DECLINED: &[u8] = b"-";

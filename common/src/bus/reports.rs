@@ -14,7 +14,7 @@ pub struct Status {
     pub no_session: Option<String>,
     pub authorized: Vec<String>,
     pub suspended: Vec<Suspended>,
-    /// What is wrong with the daemon's footing: a policy it refused, a failing directory.
+    /// Problems that the daemon has, such as a policy that it could not load or a failing directory.
     pub warnings: Vec<String>,
 }
 
@@ -39,7 +39,8 @@ pub struct Session {
     pub logged_out: bool,
     pub active: Vec<Activation>,
     pub effective: Vec<String>,
-    /// Roles that grant nothing any more, and keep their places until their processes are gone.
+    /// Roles that grant nothing any more, but count toward separation and `max_active` until their
+    /// processes are gone.
     pub ending: Vec<Activation>,
     pub jobs: Vec<Job>,
 }

@@ -11,8 +11,8 @@ use rustix::net::{
 };
 
 /// No message of ours carries more descriptors; the kernel closes any beyond these.
-const MOST_FDS: usize = 4;
-const SPACE: usize = rustix::cmsg_space!(ScmRights(MOST_FDS));
+const MAX_FDS: usize = 4;
+const SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_FDS));
 
 /// Sends some of `bytes`, with `fds` attached, and says how many went.
 pub fn send(socket: BorrowedFd<'_>, bytes: &[u8], fds: &[BorrowedFd<'_>]) -> io::Result<usize> {

@@ -25,8 +25,8 @@ pub fn message_length(bytes: &[u8]) -> zbus::Result<Option<usize>> {
 pub struct Deadline(Option<Instant>);
 
 impl Deadline {
-    pub fn after(patience: Option<Duration>) -> Self {
-        Self(patience.and_then(|patience| Instant::now().checked_add(patience)))
+    pub fn after(timeout: Option<Duration>) -> Self {
+        Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout)))
     }
 
     /// Fails once it has passed.

@@ -13,6 +13,7 @@ use std::process::Command;
 
 use rbac_common::bus::reports::Endings;
 use rbac_common::bus::{Error, Kind};
+use rbac_common::calls;
 use rbac_common::edit::reports::Changed;
 use rbac_common::edit::store::{self, LOCK, Replacement, Store};
 use rbac_common::policy::{Policy, Sources, Trust};
@@ -280,8 +281,8 @@ fn edit_until_installed(drafts: &mut [Draft]) -> Result<(Vec<String>, Policy), E
 /// Has the daemon load the new policy. Returns the activations that this ended, or `None` if the
 /// daemon is not running.
 fn reload() -> Result<Option<Endings>, Error> {
-    let is_down = || daemon::call::<String>(QUICK, "Status", &()).is_err();
-    match daemon::report(SLOW, "Reload", &()) {
+    let is_down = || daemon::call(QUICK, &calls::Status {}).is_err();
+    match daemon::report(SLOW, &calls::Reload {}) {
         Err(error) if error.kind == Kind::Fault && is_down() => {
             output::notice(&error.message);
             Ok(None)

@@ -6,6 +6,7 @@ mod merge;
 pub mod plan;
 
 use clap::{ArgGroup, Args, Subcommand, ValueEnum};
+use rbac_common::calls;
 use rbac_common::edit::reports::Changed;
 use rbac_common::edit::{Change, Holder, SetKind};
 use rbac_common::permission::Permission;
@@ -221,7 +222,7 @@ pub fn separation(command: SeparationCommand, format: Format) -> Outcome {
 
 fn send(change: &Change, format: Format) -> Outcome {
     let json = serde_json::to_string(change).map_err(cannot("write JSON"))?;
-    let answer: Changed = daemon::report(SLOW, "Change", &(json,))?;
+    let answer: Changed = daemon::report(SLOW, &calls::Change { change: json })?;
     let headline = match answer.changed {
         true => format!("Done: {} ({}).", answer.result, answer.files.join(", ")),
         false => format!("Nothing to change: {} already.", answer.result),

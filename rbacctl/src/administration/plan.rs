@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use rbac_common::bus::{Error, Kind};
+use rbac_common::calls;
 use rbac_common::edit::reports::{Access, Difference, PLAN_BYTES, Plan};
 use rbac_common::policy::{Sources, Trust};
 use rbac_common::text::printable;
@@ -32,7 +33,7 @@ pub fn plan(args: &Args, format: Format) -> Outcome {
         );
         return Err(Error::new(Kind::Limit, message));
     }
-    let plan: Plan = daemon::report(SLOW, "Plan", &(json,))?;
+    let plan: Plan = daemon::report(SLOW, &calls::Plan { sources: json })?;
     format.show(&plan, text)?;
     plan.warnings
         .iter()

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rbac_common::bus::NAME;
-use rbac_common::bus::reports::Status;
+use rbac_common::calls;
 use rbac_common::policy::{Diagnostic, Policy, Sources, Trust};
 use rbac_common::spelling::shell_word;
 
@@ -19,7 +19,7 @@ use crate::offline::{INSTALLED, own_uid};
 const REINSTALL: &str = "install the package again, or run `make install`";
 
 pub fn daemon() -> Vec<Finding> {
-    let mut findings = match daemon::report::<Status>(QUICK, "Status", &()) {
+    let mut findings = match daemon::report(QUICK, &calls::Status {}) {
         Ok(status) => {
             let fix =
                 "mend the cause, then run `rbacctl policy reload`; `journalctl -u rbacd` has more";

@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 use rbac_common::answers::review::{Fact, Reviewer, Set};
 use rbac_common::bus::{Error, Kind};
+use rbac_common::calls;
 use rbac_common::engine::{Engine, Identity};
 use rbac_common::policy::{Policy, listed};
 use rbac_common::spelling::closest;
@@ -135,9 +136,10 @@ pub fn review(args: &Args, format: Format) -> Outcome {
             Kind::Usage,
             "only the daemon has sessions; leave out --policy",
         )),
-        Subject::Session { id } => {
-            sheet.facts(&daemon::report::<Vec<Fact>>(SLOW, "ReviewSession", id)?)
-        }
+        Subject::Session { id } => sheet.facts(&daemon::report(
+            SLOW,
+            &calls::ReviewSession { session: *id },
+        )?),
         Subject::Matrix => args.with_reviewer(|reviewer, policy| {
             let people = people(policy)?;
             let holdings = people.iter().flat_map(|person| {
@@ -174,7 +176,7 @@ fn user(args: &Args, name: Option<&str>, groups: &[String]) -> Result<Vec<Fact>,
         )
     };
     if args.policy.is_none() && groups.is_empty() && name.map_or(Ok(true), is_own)? {
-        return daemon::report(SLOW, "ReviewSelf", &());
+        return daemon::report(SLOW, &calls::ReviewSelf {});
     }
     let name = name.map_or_else(offline::own_name, |name| Ok(name.to_owned()))?;
     args.with_reviewer(|reviewer, policy| {

@@ -40,7 +40,7 @@ fn the_page_lists_every_method_signal_and_error() {
         "{differences:#?}"
     );
 
-    let contract = crate::manual::page("common/src/bus/mod.rs");
+    let contract = crate::manual::page("common/src/bus/error.rs");
     let errors: Vec<_> = contract.split("\"org.rbacd.Rbac1.Error.").skip(1).collect();
     assert!(!errors.is_empty());
     for error in errors.iter().map(|rest| rest.split('"').next().unwrap()) {

@@ -44,7 +44,7 @@ fn role_shell_has_job_control_and_gives_the_terminal_back() {
     betty
         .run("rbacctl assume-role bookkeeper")
         .ok()
-        .says("leave it to drop the role");
+        .says("type `exit` to drop it");
     betty.run("stty -g").prints(&modes);
     start_sleep(&host, &mut betty, "sleep 700");
     betty.control('z');
