@@ -1,5 +1,6 @@
 //! The wall clock and the boot clock, and timers on them.
 
+use serde::{Deserialize, Serialize};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -9,6 +10,15 @@ use rustix::time::{
     ClockId, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, clock_gettime,
     timerfd_create, timerfd_settime,
 };
+
+/// When a keeper ends its job without being told to: at the earlier of the two times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobDeadline {
+    pub at: Timestamp,
+    /// The same moment on `CLOCK_BOOTTIME`, which nobody can set back.
+    pub after_boot: Duration,
+    pub grace: Duration,
+}
 
 /// `CLOCK_BOOTTIME`, which counts time spent suspended and cannot be set.
 pub fn since_boot() -> Duration {

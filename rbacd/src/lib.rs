@@ -1,30 +1,30 @@
-//! The only decider: sessions, activations, role processes, reload and audit.
+//! The daemon that makes every decision: sessions, activations, role processes, reload and audit.
 //!
 //! One thread runs every decision, each under one lock and saved before it is answered. What can
-//! block (the directory, compiling a policy, sweeping /proc) runs on other threads, outside it.
+//! block (NSS, PAM, /proc, compiling a policy) runs on other threads or in subprocesses.
+//! ARCHITECTURE.md has the map of these modules. Each imports only from the groups below its own.
 
-mod accounts;
-mod administration;
-mod answers;
-mod audit;
-mod authenticator;
-mod chores;
-mod clock;
-mod daemon;
-mod denial;
-mod jobs;
-mod keeper;
-mod limits;
-mod offshoot;
-mod pam;
-mod people;
-mod policy;
-mod process;
-mod recovery;
-mod replay;
 mod service;
+
+mod operations;
+
+mod tasks;
+
+mod daemon;
+
+mod keeper;
+mod socket;
 mod state;
+
+mod audit;
+mod clock;
+mod errors;
+mod limits;
+mod pam;
+mod policy_files;
+mod process;
 mod store;
+mod sync;
 mod system;
 
 use std::io::{self, Write};
@@ -37,7 +37,8 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
 
 use daemon::Daemon;
-pub use replay::{Replay, replay};
+use operations::{recovery, reload};
+pub use state::simulation::{Replay, replay};
 
 const USAGE: &str = "\
 Usage: rbacd [OPTION]
@@ -69,7 +70,7 @@ pub fn main() -> ExitCode {
         ["--keeper"] => keeper::main(),
         ["--check-accounts"] => pam::account::main(),
         ["--authenticate", user, tty, rhost] => {
-            return authenticator::main(&pam::PamItems::new(user, "", tty, rhost));
+            return pam::authenticator::main(&pam::PamItems::new(user, "", tty, rhost));
         }
         _ => {
             let _ = io::stderr().write_all(USAGE.as_bytes());
@@ -85,7 +86,7 @@ pub fn main() -> ExitCode {
     )
 }
 
-/// A reader who has had enough is no error.
+/// Writes to stdout. A closed pipe, as with `rbacd --help | head`, is no error.
 fn print(text: &str) -> io::Result<()> {
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -94,7 +95,8 @@ fn print(text: &str) -> io::Result<()> {
 }
 
 fn serve() -> io::Result<()> {
-    // Before any thread starts, so that all of them leave these to the signalfd.
+    // Blocked before any thread starts, so that every thread inherits the mask and only the
+    // signalfd gets them.
     let handled = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
     handled.thread_block()?;
     let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
@@ -116,13 +118,13 @@ fn serve() -> io::Result<()> {
         .build()?;
     let result = runtime.block_on(async {
         let daemon = recovery::start().await?;
-        service::direct::start(daemon);
-        tokio::spawn(service::serve(daemon));
-        tokio::spawn(chores::feed_watchdog(daemon));
+        service::socket::start(daemon);
+        tokio::spawn(service::bus::serve(daemon));
+        tokio::spawn(tasks::alarms::feed_watchdog(daemon));
         await_stop(daemon, signals).await
     });
     audit::flush();
-    // All state is saved already, and a look-up may never return.
+    // Do not wait for other threads: all state is saved already, and a look-up may never return.
     runtime.shutdown_background();
     result
 }
@@ -135,7 +137,9 @@ async fn await_stop(daemon: &'static Daemon, signals: SignalFd) -> io::Result<()
             None => ready.clear_ready(),
             Some(signal) if signal.ssi_signo == Signal::SIGHUP as u32 => {
                 // The outcome is logged either way.
-                tokio::spawn(async move { daemon.reload(&audit::Actor::root()).await });
+                tokio::spawn(
+                    async move { reload::load_files(daemon, &audit::Actor::root()).await },
+                );
             }
             Some(_) => return Ok(()),
         }

@@ -1,10 +1,11 @@
 //! What one user may ask of the daemon. Each limit is far above real use, and is charged to the
 //! uid that a call is about, so that passing it slows nobody else. Root has none.
 
+use crate::audit::Limit;
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use crate::denial::Denial;
+use crate::errors::CallError;
 
 pub const SESSIONS_PER_USER: usize = 4096;
 pub const JOBS_PER_USER: usize = 512;
@@ -14,14 +15,28 @@ pub const COMMAND_BYTES: usize = 256 << 10;
 /// Any other text: a role, a permission, a reason.
 pub const TEXT_BYTES: usize = 4096;
 
-/// What a call takes from the user's allowance.
+/// Refuses oversized text before anything works on it.
+pub fn check_lengths(texts: &[&str]) -> Result<(), CallError> {
+    match texts.iter().find(|text| text.len() > TEXT_BYTES) {
+        Some(long) => Err(CallError::limit(
+            Limit::Text,
+            format!(
+                "an argument of {} bytes is over the limit of {TEXT_BYTES}",
+                long.len()
+            ),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// What a call takes from the user's token bucket.
 #[derive(Clone, Copy)]
 pub enum Cost {
     /// 5,000 a second, after a burst of 25,000.
     Check,
     /// 200 a second, after a burst of 1,000. A refused check is logged, and so costs this too.
     Call,
-    /// Work that a caller can make long: at most a quarter of the processor's time.
+    /// Processor time that a caller can make us spend. They get at most a quarter of one core.
     Work(Duration),
 }
 
@@ -38,15 +53,15 @@ impl Cost {
 const PER_SECOND: f64 = 5_000.0;
 const BURST: f64 = 25_000.0;
 
-/// One user's rate limit.
-struct Allowance {
+/// One user's rate limit: tokens flow in at `PER_SECOND`, up to `BURST`.
+struct TokenBucket {
     left: f64,
     at: Instant,
     /// When we last logged that it ran out.
     reported: Option<Instant>,
 }
 
-impl Allowance {
+impl TokenBucket {
     fn new(now: Instant) -> Self {
         Self {
             left: BURST,
@@ -59,7 +74,7 @@ impl Allowance {
         (self.left + now.duration_since(self.at).as_secs_f64() * PER_SECOND).min(BURST)
     }
 
-    /// Says whether any was left. The last call may overdraw it.
+    /// Takes the cost if any tokens are left, even too few, and says whether there were any.
     fn spend(&mut self, cost: Cost, now: Instant) -> bool {
         (self.left, self.at) = (self.left_at(now), now);
         let had_some = self.left > 0.0;
@@ -84,29 +99,30 @@ impl Allowance {
         is_due
     }
 
-    /// Then forgetting it changes nothing.
+    /// A full bucket is the same as a new one, so it need not be kept.
     fn is_full(&self, now: Instant) -> bool {
         self.left_at(now) >= BURST
     }
 }
 
-/// Those of the users who have called lately.
+/// The buckets of the users who have called lately.
 #[derive(Default)]
-pub struct Allowances(HashMap<u32, Allowance>);
+pub struct RateLimits(HashMap<u32, TokenBucket>);
 
-impl Allowances {
-    /// Takes `cost` from a user's allowance, and says whether any was left.
+impl RateLimits {
+    /// Takes `cost` from a user's bucket, and says whether any tokens were left.
     pub fn spend(&mut self, uid: u32, cost: Cost) -> bool {
         let now = Instant::now();
         if self.0.len() >= 1024 && !self.0.contains_key(&uid) {
-            self.0.retain(|_, allowance| !allowance.is_full(now));
+            self.0.retain(|_, bucket| !bucket.is_full(now));
         }
-        let new = || Allowance::new(now);
+        let new = || TokenBucket::new(now);
         uid == 0 || self.0.entry(uid).or_insert_with(new).spend(cost, now)
     }
 
-    /// Moves what `asker` has paid to the user asked about, whose requests it is serving.
-    pub fn pass_on(&mut self, cost: Cost, asker: u32, user: u32) -> Result<(), Denial> {
+    /// Refunds a service that asks about a user, and charges that user. Otherwise one user could
+    /// use up polkitd's tokens for everyone.
+    pub fn pass_on(&mut self, cost: Cost, asker: u32, user: u32) -> Result<(), CallError> {
         if asker == 0 || asker == user {
             return Ok(());
         }
@@ -117,21 +133,21 @@ impl Allowances {
         self.charge(user, cost)
     }
 
-    /// Like [`Self::spend`], with the refusal.
-    pub fn charge(&mut self, uid: u32, cost: Cost) -> Result<(), Denial> {
+    /// Like [`Self::spend`], but an empty bucket is an error.
+    pub fn charge(&mut self, uid: u32, cost: Cost) -> Result<(), CallError> {
         if self.spend(uid, cost) {
             return Ok(());
         }
-        let allowance = self.0.get_mut(&uid);
-        let is_due = allowance.is_some_and(|allowance| allowance.should_report(Instant::now()));
-        let denial = Denial::limit(
-            "rate",
+        let bucket = self.0.get_mut(&uid);
+        let is_due = bucket.is_some_and(|bucket| bucket.should_report(Instant::now()));
+        let error = CallError::limit(
+            Limit::Rate,
             "too many requests from your user; slow down and try again",
         );
         Err(if is_due {
-            denial
+            error
         } else {
-            denial.already_logged()
+            error.already_logged()
         })
     }
 }
@@ -143,12 +159,8 @@ mod tests {
     #[test]
     fn the_burst_and_the_rate_are_as_stated() {
         let start = Instant::now();
-        let mut allowance = Allowance::new(start);
-        let mut calls_at = |now| {
-            (0..5000)
-                .filter(|_| allowance.spend(Cost::Call, now))
-                .count()
-        };
+        let mut bucket = TokenBucket::new(start);
+        let mut calls_at = |now| (0..5000).filter(|_| bucket.spend(Cost::Call, now)).count();
         assert_eq!(calls_at(start), 1000);
         assert_eq!(calls_at(start + Duration::from_secs(1)), 200);
         assert_eq!(calls_at(start + Duration::from_secs(3600)), 1000);
@@ -157,9 +169,9 @@ mod tests {
     #[test]
     fn work_is_paid_for_with_four_times_as_long_a_wait() {
         let start = Instant::now();
-        let mut allowance = Allowance::new(start);
-        assert!(allowance.spend(Cost::Work(Duration::from_millis(2250)), start));
-        assert!(!allowance.spend(Cost::Check, start + Duration::from_millis(3990)));
-        assert!(allowance.spend(Cost::Check, start + Duration::from_millis(4010)));
+        let mut bucket = TokenBucket::new(start);
+        assert!(bucket.spend(Cost::Work(Duration::from_millis(2250)), start));
+        assert!(!bucket.spend(Cost::Check, start + Duration::from_millis(3990)));
+        assert!(bucket.spend(Cost::Check, start + Duration::from_millis(4010)));
     }
 }

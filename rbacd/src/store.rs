@@ -18,7 +18,7 @@ pub const LAST_GOOD_POLICY: &str = "/var/lib/rbacd/policy.json";
 const VERSION: u32 = 1;
 /// Set aside so that the end of a role can be saved when /run is full.
 const RESERVE_BYTES: usize = 2 << 20;
-/// How many ids one write pays for. A restart skips the rest.
+/// How many ids are reserved by one write of a counter's file. A restart skips the unused ones.
 const ID_BLOCK: u64 = 100;
 
 #[derive(Serialize, Deserialize)]
@@ -144,7 +144,7 @@ impl Counter {
     }
 }
 
-/// The runtime folder. Holding this is holding its lock.
+/// The runtime folder, with a lock on it that keeps a second daemon out.
 pub struct Store {
     folder: PathBuf,
     has_reserve: bool,
@@ -187,7 +187,7 @@ impl Store {
     }
 
     pub fn save(&mut self, id: u64, session: &impl Serialize) -> io::Result<()> {
-        // Room that an ending has freed goes back to the reserve before anything new gets it.
+        // If an ending has used the reserve, allocate it again before anything new takes the space.
         self.keep_reserve();
         Staged::write(&self.session_path(id), session)?.place()
     }
@@ -208,7 +208,8 @@ impl Store {
         fs::remove_file(self.session_path(id))
     }
 
-    /// Every saved session. One that cannot be read is set aside, and the reason is given instead.
+    /// Every saved session. A file that cannot be read is renamed to `ID.unreadable`, and gives an
+    /// error message.
     pub fn sessions<T: DeserializeOwned>(&self) -> io::Result<Vec<Result<T, String>>> {
         let mut sessions = Vec::new();
         for entry in fs::read_dir(self.folder.join("sessions"))? {

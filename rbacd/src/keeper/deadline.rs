@@ -14,9 +14,10 @@ use rustix::process::{Signal, getpid, kill_process};
 use rustix::time::{TimerfdClockId, TimerfdTimerFlags};
 use serde::Deserialize;
 
-use super::orders::{self, Claimed, JobDeadline, Launch};
-use crate::process::{AuditId, facts, sweep};
-use crate::{clock, store};
+use super::protocol::{self, JobMarkers, Launch};
+use crate::clock::{self, JobDeadline};
+use crate::process::{AuditId, procfs, sweep};
+use crate::store;
 
 /// A working daemon acts first, so that the user is told why before the job ends.
 const DAEMONS_HEAD_START: Duration = Duration::from_millis(500);
@@ -42,7 +43,7 @@ pub struct Timers {
 
 impl Timers {
     pub fn open() -> io::Result<Self> {
-        let moved = SigSet::from(NixSignal::try_from(orders::DEADLINE_MOVED.as_raw())?);
+        let moved = SigSet::from(NixSignal::try_from(protocol::DEADLINE_MOVED.as_raw())?);
         Ok(Self {
             wall: clock::timer(TimerfdClockId::Realtime)?,
             boot: clock::timer(TimerfdClockId::Boottime)?,
@@ -51,7 +52,7 @@ impl Timers {
     }
 
     /// Starts the thread. It lasts until the keeper exits.
-    pub fn enforce(self, job: Claimed, launch: &Launch) -> io::Result<()> {
+    pub fn enforce(self, job: JobMarkers, launch: &Launch) -> io::Result<()> {
         let (session, deadline) = (launch.session, launch.deadline);
         let body = move || {
             // If waiting fails, the job ends now rather than never.
@@ -99,13 +100,13 @@ fn saved_deadline(session: u64, audit: AuditId) -> Option<Option<JobDeadline>> {
 }
 
 /// Asks the main thread to end the job, and after the grace period kills what it has not.
-fn end(job: &Claimed, grace: Duration) {
+fn end(job: &JobMarkers, grace: Duration) {
     let keeper = getpid();
     // A process may always signal itself.
-    let _ = kill_process(keeper, orders::END);
+    let _ = kill_process(keeper, protocol::END);
     std::thread::sleep(grace);
     let in_job = |pid| {
-        let is_ours = pid != keeper.as_raw_pid() && facts::audit_id(pid)? == Some(job.audit);
+        let is_ours = pid != keeper.as_raw_pid() && procfs::audit_id(pid)? == Some(job.audit);
         Ok(is_ours.then_some(()))
     };
     loop {

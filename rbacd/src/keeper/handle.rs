@@ -10,53 +10,53 @@ use rbac_common::bus::link::frame;
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 
-use super::orders::{Claim, Claimed, Launch};
-use crate::daemon::lock;
-use crate::offshoot::{self, Offshoot};
-use crate::process::{Birth, Process, facts};
+use super::protocol::{JobMarkers, Launch, SetUp};
+use crate::process::subprocess::{self, Subprocess};
+use crate::process::{Process, ProcessKey, procfs};
+use crate::sync::lock;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const HEAD_START: Duration = Duration::from_millis(20);
 const IN_SUCCESSION: Duration = Duration::from_millis(12);
 
 /// A keeper with no job yet. It exits when this is dropped.
 pub struct Keeper {
-    pub offshoot: Offshoot,
-    pub birth: Birth,
-    pub orders: Orders,
+    pub subprocess: Subprocess,
+    pub key: ProcessKey,
+    pub channel: Channel,
     /// The caller's end of the link to the keeper.
     pub caller_link: OwnedFd,
 }
 
-pub struct Orders(UnixStream);
+pub struct Channel(UnixStream);
 
 impl Keeper {
     fn start() -> io::Result<Self> {
-        let (orders, keepers_orders) = StdStream::pair()?;
+        let (protocol, keepers_orders) = StdStream::pair()?;
         let (caller_link, keepers_link) = StdStream::pair()?;
         let stdout = OwnedFd::from(keepers_link).into();
-        let offshoot = Offshoot::start(&["--keeper"], keepers_orders.into(), stdout)?;
-        let pid = offshoot.process.pid;
-        let started = facts::stat(pid)?.started;
-        orders.set_nonblocking(true)?;
+        let subprocess = Subprocess::start(&["--keeper"], keepers_orders.into(), stdout)?;
+        let pid = subprocess.process.pid;
+        let started = procfs::stat(pid)?.started;
+        protocol.set_nonblocking(true)?;
         Ok(Self {
-            offshoot,
-            birth: Birth { pid, started },
-            orders: Orders(UnixStream::from_std(orders)?),
+            subprocess,
+            key: ProcessKey { pid, started },
+            channel: Channel(UnixStream::from_std(protocol)?),
             caller_link: caller_link.into(),
         })
     }
 }
 
-impl Orders {
-    pub async fn claim(&mut self, claim: &Claim) -> io::Result<Claimed> {
-        let claimed = offshoot::exchange::<Result<Claimed, String>>(&mut self.0, claim);
-        let claimed = tokio::time::timeout(PATIENCE, claimed).await??;
-        claimed.map_err(io::Error::other)
+impl Channel {
+    pub async fn set_up(&mut self, set_up: &SetUp) -> io::Result<JobMarkers> {
+        let markers = subprocess::exchange::<Result<JobMarkers, String>>(&mut self.0, set_up);
+        let markers = tokio::time::timeout(TIMEOUT, markers).await??;
+        markers.map_err(io::Error::other)
     }
 
     pub async fn launch(mut self, launch: &Launch) -> io::Result<()> {
-        tokio::time::timeout(PATIENCE, self.0.write_all(&frame(launch)?)).await?
+        tokio::time::timeout(TIMEOUT, self.0.write_all(&frame(launch)?)).await?
     }
 }
 
@@ -70,12 +70,13 @@ pub struct Spare {
 impl Spare {
     pub fn take(&self) -> io::Result<Keeper> {
         let spare = lock(&self.keeper).take();
-        let spare = spare.filter(|keeper| !keeper.offshoot.process.exits_within(Duration::ZERO));
+        let spare = spare.filter(|keeper| !keeper.subprocess.process.exits_within(Duration::ZERO));
         spare.map_or_else(Keeper::start, Ok)
     }
 
-    /// An exec beside the command that took the last one would slow that down. So it waits,
-    /// unless commands come in such quick succession that the next would have to wait for it.
+    /// Starts the next spare keeper. Doing so at once would take a core from the command that has
+    /// just started. So this waits briefly for that command to exit, unless commands are coming so
+    /// fast that the next one would find no spare.
     pub fn refill_after(&'static self, taken: Process) {
         let last_used = lock(&self.last_used).replace(Instant::now());
         let is_urgent = last_used.is_some_and(|then| then.elapsed() < IN_SUCCESSION);

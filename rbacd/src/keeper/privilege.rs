@@ -19,14 +19,15 @@ use rustix::thread::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::orders::{Ids, Launch};
+use super::protocol::{Ids, Launch};
 use super::seal;
 use crate::system::{keyring, spawn};
 
 /// What the fork tells the keeper before it execs.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Report {
-    /// Comes with the descriptor that hangs up when the last sealed process is gone.
+    /// Comes with the seccomp listener, which gets POLLHUP when the last process under the seal is
+    /// gone.
     Sealed,
     Failed {
         status: u8,
@@ -88,7 +89,7 @@ pub fn exec(
     let environment = c_strings(&launch.environment)?;
     // The limits come late, so that a low one cannot make a step above fail.
     set_limits(launch).map_err(fault("set resource limits"))?;
-    limit_tasks(launch.most_tasks).map_err(fault("limit the number of tasks"))?;
+    limit_tasks(launch.max_tasks).map_err(fault("limit the number of tasks"))?;
 
     let target = Uid::from_raw(launch.runs_as.uid);
     set_keep_capabilities(!capabilities.is_empty()).map_err(fault("keep capabilities"))?;
@@ -109,7 +110,7 @@ pub fn exec(
 }
 
 fn set_groups(ids: &Ids) -> nix::Result<()> {
-    // To the set*id calls this value means "leave as it is", which is root.
+    // To setresuid(2) and setresgid(2), an id of -1 means "leave it as it is", which would be root.
     if ids.uid == u32::MAX || ids.gid == u32::MAX {
         return Err(Errno::EINVAL);
     }
@@ -136,8 +137,8 @@ fn enter_directory(launch: &Launch) -> Result<(), Report> {
 fn set_limits(launch: &Launch) -> rustix::io::Result<()> {
     use Resource::*;
     let Some(limits) = &launch.limits else {
-        // A process with more privilege takes no limit from its caller, who could make it fail
-        // at a chosen point. It leaves no core, and gets the usual 1,024 descriptors.
+        // A process with more privilege takes no limit from its caller, who could use one to make
+        // it fail at a chosen point. It dumps no core, and gets the usual 1,024 descriptors.
         let maximum = getrlimit(Nofile).maximum;
         let current = Some(maximum.map_or(1024, |most| most.min(1024)));
         setrlimit(Nofile, Rlimit { current, maximum })?;
@@ -152,7 +153,7 @@ fn set_limits(launch: &Launch) -> rustix::io::Result<()> {
         let Some(&(current, maximum)) = limits.get(resource as usize) else {
             continue;
         };
-        // Without CAP_SYS_RESOURCE nobody can pass our own hard limit.
+        // Raising a hard limit above our own takes CAP_SYS_RESOURCE, which containers often lack.
         let ours = getrlimit(resource).maximum;
         let capped = |limit: Option<u64>| limit.into_iter().chain(ours).min();
         setrlimit(resource, Rlimit { current, maximum }).or_else(|_| {

@@ -20,9 +20,9 @@ use rustix::process::{
 };
 use rustix::termios::tcsetpgrp;
 
-use super::orders::{self, Claimed, Launch};
 use super::privilege::Report;
-use crate::process::{Process, facts, sweep};
+use super::protocol::{self, JobMarkers, Launch};
+use crate::process::{Process, procfs, sweep};
 
 /// How long the cgroup's members get before we search for processes that have left it.
 const BEFORE_SEARCH: Duration = Duration::from_millis(10);
@@ -55,7 +55,7 @@ struct Ending {
 }
 
 pub struct Watch {
-    job: Claimed,
+    job: JobMarkers,
     grace: Duration,
     ends_with_command: bool,
     /// Until we reap it, so that this pid and its process group's cannot have been reused.
@@ -73,7 +73,7 @@ pub struct Watch {
 
 impl Watch {
     pub fn new(
-        job: Claimed,
+        job: JobMarkers,
         launch: &Launch,
         command: Pid,
         caller: Link,
@@ -99,7 +99,7 @@ impl Watch {
     pub fn run(mut self, signals: &SignalFd) -> io::Result<()> {
         loop {
             while let Some(signal) = signals.read_signal()? {
-                self.obey(Signal::from_named_raw(signal.ssi_signo.cast_signed()));
+                self.handle_signal(Signal::from_named_raw(signal.ssi_signo.cast_signed()));
             }
             self.read_reports();
             let mut timeout = None;
@@ -109,10 +109,10 @@ impl Watch {
                 }
                 timeout = self.stray.is_none().then_some(Duration::from_millis(50));
             }
-            let timeout = timeout.into_iter().chain(self.press_on()).min();
+            let timeout = timeout.into_iter().chain(self.continue_ending()).min();
             self.sleep(signals, timeout)?;
             if self.caller.as_ref().is_some_and(is_ready) {
-                self.hear_caller();
+                self.read_caller();
             }
         }
     }
@@ -135,15 +135,15 @@ impl Watch {
         }
     }
 
-    fn obey(&mut self, signal: Option<Signal>) {
-        if signal == Some(orders::END) || signal == Some(orders::KILL) {
+    fn handle_signal(&mut self, signal: Option<Signal>) {
+        if signal == Some(protocol::END) || signal == Some(protocol::KILL) {
             self.ended_by_daemon = true;
             self.begin_ending();
         }
         if let Some(ending) = self
             .ending
             .as_mut()
-            .filter(|_| signal == Some(orders::KILL))
+            .filter(|_| signal == Some(protocol::KILL))
         {
             ending.kill_at = Instant::now();
         }
@@ -163,7 +163,7 @@ impl Watch {
         }
     }
 
-    fn hear_caller(&mut self) {
+    fn read_caller(&mut self) {
         let (Some(caller), Some(command)) = (&self.caller, self.command) else {
             return;
         };
@@ -244,7 +244,7 @@ impl Watch {
     /// For [`sweep`]: whether a process is in our audit session, and is not us.
     fn in_job(&self) -> impl Fn(i32) -> io::Result<Option<()>> + use<> {
         let (audit, keeper) = (self.job.audit, getpid().as_raw_pid());
-        move |pid| Ok((pid != keeper && facts::audit_id(pid)? == Some(audit)).then_some(()))
+        move |pid| Ok((pid != keeper && procfs::audit_id(pid)? == Some(audit)).then_some(()))
     }
 
     /// Called once we have no children.
@@ -286,7 +286,7 @@ impl Watch {
     }
 
     /// Takes the step of the ending that is due, and says how long it is until the next.
-    fn press_on(&mut self) -> Option<Duration> {
+    fn continue_ending(&mut self) -> Option<Duration> {
         let in_job = self.in_job();
         let ending = self.ending.as_mut()?;
         let now = Instant::now();

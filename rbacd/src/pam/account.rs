@@ -18,8 +18,8 @@ use tokio::time::timeout;
 use zeroize::Zeroizing;
 
 use super::transaction::{Outcome, PamItems};
-use crate::daemon::lock;
-use crate::offshoot::{self, Offshoot};
+use crate::process::subprocess::{self, Subprocess};
+use crate::sync::lock;
 use crate::system::pam::Conversation;
 
 /// How long one question may take.
@@ -52,8 +52,8 @@ impl Conversation for Transcript {
 
 /// `rbacd --check-accounts`: answers the daemon's questions on stdin until that closes.
 pub fn main() -> io::Result<()> {
-    offshoot::become_pam_helper()?;
-    let daemon = Link::from(offshoot::take_stdin()?);
+    subprocess::become_pam_helper()?;
+    let daemon = Link::from(subprocess::take_stdin()?);
     set_socket_timeout(&daemon, Timeout::Recv, Some(MAX_AGE))?;
     // libpam unloads a module with its last handle, so this unused one keeps them all loaded.
     let mut unused = Transcript::default();
@@ -72,7 +72,7 @@ pub fn main() -> io::Result<()> {
 }
 
 struct Checker {
-    subprocess: Offshoot,
+    subprocess: Subprocess,
     socket: UnixStream,
     started: Instant,
 }
@@ -83,7 +83,7 @@ impl Checker {
         ours.set_nonblocking(true)?;
         Ok(Self {
             started: Instant::now(),
-            subprocess: Offshoot::start(&["--check-accounts"], theirs.into(), Stdio::null())?,
+            subprocess: Subprocess::start(&["--check-accounts"], theirs.into(), Stdio::null())?,
             socket: UnixStream::from_std(ours)?,
         })
     }
@@ -101,7 +101,7 @@ impl Checkers {
     pub async fn ask(&self, items: &PamItems) -> io::Result<Answer> {
         let idle = std::iter::from_fn(|| lock(&self.0).pop()).find(Checker::is_usable);
         let mut checker = idle.map_or_else(Checker::start, Ok)?;
-        let asked = timeout(TIMEOUT, offshoot::exchange(&mut checker.socket, items)).await;
+        let asked = timeout(TIMEOUT, subprocess::exchange(&mut checker.socket, items)).await;
         let answer = asked.map_err(io::Error::from).flatten();
         let mut idle = lock(&self.0);
         match &answer {

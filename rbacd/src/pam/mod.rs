@@ -4,6 +4,8 @@
 //! PAM modules can block, leak or crash, so they run in subprocesses and never in the daemon.
 
 pub mod account;
+pub mod authenticator;
+pub mod throttle;
 mod transaction;
 
-pub use transaction::{Outcome, PamItems, authenticate};
+pub use transaction::{Outcome, PamItems};

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Birth, facts};
+use super::{ProcessKey, procfs};
 
 /// Version 0.1.0 named a job's cgroup `job-PID-START`, and kept it below the daemon's own.
 const OLD_PREFIX: &str = "job-";
@@ -33,7 +33,7 @@ pub struct Hierarchy {
 impl Hierarchy {
     pub fn find() -> io::Result<Self> {
         Ok(Self {
-            mountinfo: facts::text("/proc/self/mountinfo")?,
+            mountinfo: procfs::text("/proc/self/mountinfo")?,
             prefix: format!("rbac-job-{}-", fs::metadata("/proc/self/ns/pid")?.ino()),
         })
     }
@@ -45,7 +45,7 @@ impl Hierarchy {
     }
 
     /// Creates and opens the cgroup of `keeper`'s job, for a caller in the cgroup `callers`.
-    pub fn create(&self, callers: &str, keeper: Birth) -> io::Result<(Cgroup, OwnedFd)> {
+    pub fn create(&self, callers: &str, keeper: ProcessKey) -> io::Result<(Cgroup, OwnedFd)> {
         let mut parent = self.folder(callers)?;
         // A job that another job starts goes beside it, so that killing one spares the other.
         if keeper_of(&parent, &self.prefix).is_some() {
@@ -58,8 +58,8 @@ impl Hierarchy {
     }
 
     /// The cgroup of every job on this host, each with its keeper.
-    pub fn jobs(&self) -> io::Result<Vec<(Cgroup, Birth)>> {
-        let own = self.folder(&facts::cgroup(std::process::id().cast_signed())?)?;
+    pub fn jobs(&self) -> io::Result<Vec<(Cgroup, ProcessKey)>> {
+        let own = self.folder(&procfs::cgroup(std::process::id().cast_signed())?)?;
         let (mut jobs, mut unvisited) = (Vec::new(), vec![self.folder("/")?]);
         while let Some(folder) = unvisited.pop() {
             let is_old = folder.parent() == Some(&own);
@@ -81,16 +81,16 @@ impl Hierarchy {
 
 /// The keeper that a job's cgroup is named after. Users can create cgroups of any name below their
 /// `systemd --user`, so only one that root owns counts.
-fn keeper_of(folder: &Path, prefix: &str) -> Option<Birth> {
+fn keeper_of(folder: &Path, prefix: &str) -> Option<ProcessKey> {
     let name = folder.file_name()?.to_str()?;
     let (pid, started) = name.strip_prefix(prefix)?.split_once('-')?;
     let (pid, started) = (pid.parse().ok()?, started.parse().ok()?);
-    (fs::metadata(folder).ok()?.uid() == 0).then_some(Birth { pid, started })
+    (fs::metadata(folder).ok()?.uid() == 0).then_some(ProcessKey { pid, started })
 }
 
 impl Cgroup {
     pub fn members(&self) -> Vec<i32> {
-        facts::pids_in(&self.0.join("cgroup.procs").to_string_lossy()).unwrap_or_default()
+        procfs::pids_in(&self.0.join("cgroup.procs").to_string_lossy()).unwrap_or_default()
     }
 
     /// If this fails, the sweep that always follows does its work.

@@ -1,12 +1,12 @@
 //! Other processes, as the kernel attests them.
 //!
-//! A pid is only a hint. Facts count once they were read while a pidfd was open on the process
-//! and the process was still there afterwards, and signals go through that pidfd. So a reused pid
-//! is neither believed nor signalled.
+//! A pid can be reused at any moment. So what we read about a process in /proc counts only if we
+//! held a pidfd for it, and it was still alive after the read. Signals are sent through that pidfd.
 
 pub mod cgroup;
-pub mod facts;
 pub mod hanging;
+pub mod procfs;
+pub mod subprocess;
 pub mod sweep;
 pub mod terminal;
 
@@ -26,18 +26,19 @@ use crate::system::{Watched, watch};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct AuditId(pub u32);
 
-/// Names one process across a restart of the daemon, which a pidfd cannot.
+/// A pid with the process's start time. Unlike a pidfd, it can be saved across a restart of the
+/// daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Birth {
+pub struct ProcessKey {
     pub pid: i32,
-    /// Clock ticks since boot.
+    /// When it started, in clock ticks since boot.
     pub started: u64,
 }
 
 /// What the kernel said about one live process.
 #[derive(Clone, Copy, Debug)]
-pub struct Seen {
-    pub birth: Birth,
+pub struct ProcessSnapshot {
+    pub key: ProcessKey,
     pub parent: i32,
     pub audit: Option<AuditId>,
     pub login_uid: Option<u32>,
@@ -47,51 +48,52 @@ pub struct Seen {
 /// The process that opens a session.
 #[derive(Clone, Copy, Debug)]
 pub struct Leader {
-    pub seen: Seen,
+    pub snapshot: ProcessSnapshot,
     /// Whether its audit session differs from its parent's, as it does once pam_loginuid has run.
     pub has_own_audit: bool,
 }
 
 impl Leader {
     /// `None` if that process has exited.
-    pub fn read(birth: Birth) -> io::Result<Option<(Process, Self)>> {
-        let Some(process) = Process::open(birth.pid)? else {
+    pub fn read(key: ProcessKey) -> io::Result<Option<(Process, Self)>> {
+        let Some(process) = Process::open(key.pid)? else {
             return Ok(None);
         };
-        let leader = |seen: Seen| Self {
-            seen,
-            has_own_audit: facts::audit_id(seen.parent).is_ok_and(|id| id != seen.audit),
+        let leader = |snapshot: ProcessSnapshot| Self {
+            snapshot,
+            has_own_audit: procfs::audit_id(snapshot.parent).is_ok_and(|id| id != snapshot.audit),
         };
-        let seen = process.see()?.filter(|seen| seen.birth == birth);
-        Ok(seen.map(|seen| (process, leader(seen))))
+        let snapshot = process.snapshot()?.filter(|snapshot| snapshot.key == key);
+        Ok(snapshot.map(|snapshot| (process, leader(snapshot))))
     }
 }
 
-impl Seen {
-    /// The process and its ancestors, nearest first, for as long as they share its audit session.
-    /// An ancestor in another one is outside a login that the process is inside.
-    pub fn lineage(&self) -> Vec<Birth> {
+impl ProcessSnapshot {
+    /// The process and its ancestors, nearest first. The list stops at the first ancestor in
+    /// another audit session, since that one belongs to a different login.
+    pub fn lineage(&self) -> Vec<ProcessKey> {
         /// Each is a read of /proc, which a caller can make us do.
         const MAX_ANCESTORS: usize = 64;
-        let stat = facts::stat(self.birth.pid).ok();
-        let first = stat.filter(|stat| stat.started == self.birth.started);
-        let first = first.map(|stat| (self.birth.pid, stat));
+        let stat = procfs::stat(self.key.pid).ok();
+        let first = stat.filter(|stat| stat.started == self.key.started);
+        let first = first.map(|stat| (self.key.pid, stat));
         let chain = std::iter::successors(first, |(_, child)| {
             let pid = child.parent;
-            facts::audit_id(pid).ok().filter(|id| *id == self.audit)?;
-            // A parent younger than its child is a stranger who has taken the parent's pid.
-            let stat = facts::stat(pid).ok()?;
+            procfs::audit_id(pid).ok().filter(|id| *id == self.audit)?;
+            // If the parent is younger than its child, the real parent has exited and its pid was
+            // reused.
+            let stat = procfs::stat(pid).ok()?;
             (stat.started <= child.started).then_some((pid, stat))
         });
-        let birth = |(pid, stat): (i32, facts::Stat)| Birth {
+        let key = |(pid, stat): (i32, procfs::Stat)| ProcessKey {
             pid,
             started: stat.started,
         };
-        chain.take(MAX_ANCESTORS).map(birth).collect()
+        chain.take(MAX_ANCESTORS).map(key).collect()
     }
 }
 
-/// A process that its pid's next owner cannot be mistaken for.
+/// A process, held by a pidfd so that it cannot be confused with a later one that gets its pid.
 #[derive(Clone, Debug)]
 pub struct Process {
     pub pid: i32,
@@ -109,7 +111,7 @@ impl Process {
                 pid,
                 pidfd: pidfd.into(),
             })),
-            // The last two are what a thread's id gives.
+            // pidfd_open(2) gives EINVAL or ENOENT for the id of a thread that is not a process.
             Err(Errno::SRCH | Errno::INVAL | Errno::NOENT) => Ok(None),
             Err(errno) => Err(errno.into()),
         }
@@ -117,7 +119,7 @@ impl Process {
 
     /// `None` if the process has exited.
     pub fn from_pidfd(pidfd: OwnedFd) -> io::Result<Option<Self>> {
-        let pid = facts::pid_of(pidfd.as_fd())?;
+        let pid = procfs::pid_of(pidfd.as_fd())?;
         Ok(pid.and_then(|pid| Self::attested(pid, pidfd)))
     }
 
@@ -131,15 +133,16 @@ impl Process {
     }
 
     /// `None` if that process has exited.
-    pub fn reopen(birth: Birth) -> io::Result<Option<Self>> {
-        let Some(process) = Self::open(birth.pid)? else {
+    pub fn reopen(key: ProcessKey) -> io::Result<Option<Self>> {
+        let Some(process) = Self::open(key.pid)? else {
             return Ok(None);
         };
-        let stat = process.read(facts::stat)?;
-        Ok(stat.filter(|s| s.started == birth.started).map(|_| process))
+        let stat = process.read(procfs::stat)?;
+        Ok(stat.filter(|s| s.started == key.started).map(|_| process))
     }
 
-    /// Reads a fact by pid, and gives it only if it is certainly about this live process.
+    /// Reads something in /proc/PID. Gives `None` if the process has exited, since the answer may
+    /// then be about another.
     pub fn read<T>(&self, fact: impl FnOnce(i32) -> io::Result<T>) -> io::Result<Option<T>> {
         let fact = fact(self.pid);
         if self.exits_within(Duration::ZERO) {
@@ -149,31 +152,32 @@ impl Process {
     }
 
     /// `None` if it has exited.
-    pub fn see(&self) -> io::Result<Option<Seen>> {
+    pub fn snapshot(&self) -> io::Result<Option<ProcessSnapshot>> {
         self.read(|pid| {
-            let stat = facts::stat(pid)?;
-            Ok(Seen {
-                birth: Birth {
+            let stat = procfs::stat(pid)?;
+            Ok(ProcessSnapshot {
+                key: ProcessKey {
                     pid,
                     started: stat.started,
                 },
                 parent: stat.parent,
-                audit: facts::audit_id(pid)?,
-                login_uid: facts::login_uid(pid)?,
+                audit: procfs::audit_id(pid)?,
+                login_uid: procfs::login_uid(pid)?,
                 terminal: stat.terminal,
             })
         })
     }
 
-    /// Whether every thread has exited, after waiting up to `patience` for that.
-    pub fn exits_within(&self, patience: Duration) -> bool {
-        let patience = Timespec::try_from(patience).ok();
+    /// Whether every thread has exited, after waiting up to `timeout` for that.
+    pub fn exits_within(&self, timeout: Duration) -> bool {
+        let timeout = Timespec::try_from(timeout).ok();
         let mut watched = [PollFd::new(&self.pidfd, PollFlags::IN)];
-        rustix::io::retry_on_intr(|| poll(&mut watched, patience.as_ref())) == Ok(1)
+        rustix::io::retry_on_intr(|| poll(&mut watched, timeout.as_ref())) == Ok(1)
     }
 
     fn watch(&self) -> io::Result<Watched> {
-        // A descriptor can be watched only once, and a clone of ours may be waiting already.
+        // epoll takes each descriptor only once, and a clone of this `Process` may be waiting
+        // already.
         watch(self.pidfd.clone()).or_else(|_| watch(self.pidfd.try_clone()?))
     }
 
@@ -184,18 +188,19 @@ impl Process {
         {
             return;
         }
-        // The kernel would not take one more watch.
+        // epoll would not take another descriptor, so poll.
         while !self.exits_within(Duration::ZERO) {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
 
-    /// A process that is already gone needs no signal, and root may signal any other.
+    /// The only possible error is that the process has exited, which needs no signal.
     pub fn signal(&self, signal: Signal) {
         let _ = pidfd_send_signal(&self.pidfd, signal);
     }
 
-    /// Interactive shells ignore SIGTERM but obey SIGHUP, and a stopped process heeds neither.
+    /// Sends SIGTERM, then SIGHUP because interactive shells ignore SIGTERM, then SIGCONT because a
+    /// stopped process acts on neither.
     pub fn ask_to_exit(&self) {
         for signal in [Signal::TERM, Signal::HUP, Signal::CONT] {
             self.signal(signal);

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use rbac_common::text::printable;
 use rustix::fs::{FileType, Mode, OFlags, Stat, fstat, major, minor, open};
 
-use super::{Birth, facts};
+use super::{ProcessKey, procfs};
 
 const PTY_MAJOR: u32 = 136;
-/// sshd's monitor, its unprivileged child, the shell; one more for newer versions.
+/// How many generations below a login's leader to look: sshd's monitor, its unprivileged child and
+/// the shell, and one more for newer versions of OpenSSH.
 const LOGIN_DEPTH: usize = 4;
-const MOST_CHILDREN: usize = 256;
+const MAX_CHILDREN: usize = 256;
 
 fn is_device(stat: &Stat) -> bool {
     FileType::from_raw_mode(stat.st_mode) == FileType::CharacterDevice
@@ -33,17 +34,17 @@ pub fn name(device: u64) -> Option<String> {
 
 /// The terminals of a login: those of the processes nearest to its leader that have one.
 /// sshd tells PAM nothing of the pty, which it opens later.
-pub fn of_login(leader: Birth) -> BTreeSet<u64> {
-    let is_live = facts::stat(leader.pid).is_ok_and(|stat| stat.started == leader.started);
+pub fn of_login(leader: ProcessKey) -> BTreeSet<u64> {
+    let is_live = procfs::stat(leader.pid).is_ok_and(|stat| stat.started == leader.started);
     let mut level = if is_live { vec![leader.pid] } else { vec![] };
     for _ in 0..LOGIN_DEPTH {
-        let terminal = |pid: &i32| facts::stat(*pid).ok()?.terminal;
+        let terminal = |pid: &i32| procfs::stat(*pid).ok()?.terminal;
         let terminals: BTreeSet<u64> = level.iter().filter_map(terminal).collect();
         if !terminals.is_empty() {
             return terminals;
         }
-        let children = level.into_iter().flat_map(facts::children);
-        level = children.take(MOST_CHILDREN).collect();
+        let children = level.into_iter().flat_map(procfs::children);
+        level = children.take(MAX_CHILDREN).collect();
     }
     BTreeSet::new()
 }
@@ -52,7 +53,7 @@ pub fn of_login(leader: Birth) -> BTreeSet<u64> {
 pub struct Notice {
     pub uid: u32,
     pub login_uid: Option<u32>,
-    pub leader: Birth,
+    pub leader: ProcessKey,
     /// Other terminals that the user has called from.
     pub terminals: BTreeSet<u64>,
     pub text: String,
@@ -81,7 +82,7 @@ pub fn tell(device: u64, owners: &[u32], text: &str) -> bool {
         let terminal = open(path, flags | OFlags::CLOEXEC, Mode::empty()).ok()?;
         let stat = fstat(&terminal).ok()?;
         let is_theirs = is_device(&stat) && stat.st_rdev == device && owners.contains(&stat.st_uid);
-        // The terminal may be in raw mode.
+        // The terminal may be in raw mode, which does not add a carriage return.
         let line = format!("\r\nrbac: {}\r\n", printable(text));
         is_theirs.then(|| rustix::io::write(&terminal, line.as_bytes()).ok())?
     };

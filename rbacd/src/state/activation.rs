@@ -1,39 +1,32 @@
 //! Activating roles and recording jobs: the changes that grant something.
 
-use std::time::Duration;
-
 use jiff::Timestamp;
 use rbac_common::bus::Kind;
 use rbac_common::engine::{SessionId, Terms};
 use rbac_common::spelling::shell_word;
 
 use super::State;
-use super::records::{Hold, Job};
-use super::requests::Request;
-use crate::audit;
-use crate::chores::Chore;
-use crate::denial::Denial;
+use super::pending::ActivationRequest;
+use super::records::{ActivationRecord, Job};
+use crate::audit::{Event, Limit, Rule};
+use crate::errors::CallError;
 use crate::limits::JOBS_PER_USER;
 
-/// An activation that someone asks for.
-#[derive(Debug, Default)]
-pub struct Wish {
-    pub role: String,
-    pub wanted: Option<Duration>,
-    /// The conditions met for it. Trying the wish uses them up.
-    pub request: Option<Request>,
-}
-
 impl State {
-    /// On what terms the wish would be granted, conditions aside.
-    pub fn terms(&self, id: SessionId, wish: &Wish, now: Timestamp) -> Result<Terms, Denial> {
+    /// Checks every rule for the activation, and says which password and approvals it would need.
+    pub fn terms(
+        &self,
+        id: SessionId,
+        asked: &ActivationRequest,
+        now: Timestamp,
+    ) -> Result<Terms, CallError> {
         let session = self.session(id)?;
-        if session.hold(&wish.role).is_none() {
+        if session.activation(&asked.role).is_none() {
             if session.logged_out {
                 let message = format!(
                     "the login of session {id} is over, so it can take no new role; use a live login"
                 );
-                return Err(Denial::new(Kind::NoSession, "logged-out", message));
+                return Err(CallError::new(Kind::NoSession, Rule::LoggedOut, message));
             }
             if let Some(failure) = self
                 .users
@@ -43,14 +36,14 @@ impl State {
                 return Err(failure.into());
             }
         }
-        let terms = self.engine.terms(id, &wish.role, now, wish.wanted)?;
-        if terms.already_active && wish.wanted.is_some() {
-            let role = shell_word(&wish.role);
+        let terms = self.engine.terms(id, &asked.role, now, asked.wanted)?;
+        if terms.already_active && asked.wanted.is_some() {
+            let role = shell_word(&asked.role);
             let message = format!(
                 "{role} is already active, and --for cannot change when it ends; \
                  run `rbacctl drop-role {role}` first"
             );
-            return Err(Denial::refused("already-active", message));
+            return Err(CallError::refused(Rule::AlreadyActive, message));
         }
         Ok(terms)
     }
@@ -59,25 +52,25 @@ impl State {
     pub(super) fn begin_activation(
         &mut self,
         id: SessionId,
-        wish: &Wish,
+        asked: &ActivationRequest,
         now: Timestamp,
-    ) -> Result<bool, Denial> {
-        let terms = self.terms(id, wish, now)?;
+    ) -> Result<bool, CallError> {
+        let terms = self.terms(id, asked, now)?;
         if terms.already_active {
             return Ok(false);
         }
-        self.check_conditions(id, wish, &terms, now)?;
-        self.engine.activate(id, &wish.role, now, wish.wanted)?;
-        let groups = self.engine.policy().groups_of(&wish.role);
-        let hold = Hold {
-            role: wish.role.clone(),
+        self.check_conditions(id, asked, &terms, now)?;
+        self.engine.activate(id, &asked.role, now, asked.wanted)?;
+        let groups = self.engine.policy().groups_of(&asked.role);
+        let activation = ActivationRecord {
+            role: asked.role.clone(),
             since: now,
             booted: Some(self.booted),
-            order: self
+            sequence: self
                 .engine
-                .activation(id, &wish.role)
+                .activation(id, &asked.role)
                 .map_or(0, |new| new.order),
-            wanted: wish.wanted,
+            wanted: asked.wanted,
             transient: false,
             standing: false,
             groups: groups.into_iter().map(str::to_owned).collect(),
@@ -86,44 +79,51 @@ impl State {
             warned_of: None,
             sweep: None,
         };
-        self.session_mut(id)?.holds.push(hold);
+        self.session_mut(id)?.activations.push(activation);
         Ok(true)
     }
 
     fn undo_activation(&mut self, id: SessionId, role: &str) {
         self.engine.release(id, role);
         if let Some(session) = self.sessions.get_mut(&id) {
-            session.holds.retain(|hold| hold.role != role);
+            session
+                .activations
+                .retain(|activation| activation.role != role);
         }
     }
 
     /// Activates a role until it is dropped. Says whether it is new.
-    pub fn activate(&mut self, id: SessionId, wish: &Wish, now: Timestamp) -> Result<bool, Denial> {
-        let is_new = self.begin_activation(id, wish, now)?;
-        let was_transient = self.set_transient(id, &wish.role, false);
-        if let Err(denial) = self.save(id) {
-            self.set_transient(id, &wish.role, was_transient);
+    pub fn activate(
+        &mut self,
+        id: SessionId,
+        asked: &ActivationRequest,
+        now: Timestamp,
+    ) -> Result<bool, CallError> {
+        let is_new = self.begin_activation(id, asked, now)?;
+        let was_transient = self.set_transient(id, &asked.role, false);
+        if let Err(error) = self.save(id) {
+            self.set_transient(id, &asked.role, was_transient);
             if is_new {
-                self.undo_activation(id, &wish.role);
+                self.undo_activation(id, &asked.role);
             }
-            return Err(denial);
+            return Err(error);
         }
         if is_new {
-            self.activated(id, wish, now);
+            self.activated(id, asked, now);
         }
         Ok(is_new)
     }
 
-    /// Gives what it was before.
+    /// Sets whether the role is dropped with its last shell or command, and returns the old value.
     fn set_transient(&mut self, id: SessionId, role: &str, transient: bool) -> bool {
-        let hold = self
+        let activation = self
             .sessions
             .get_mut(&id)
-            .and_then(|session| session.hold_mut(role));
-        hold.is_some_and(|hold| std::mem::replace(&mut hold.transient, transient))
+            .and_then(|session| session.activation_mut(role));
+        activation.is_some_and(|activation| std::mem::replace(&mut activation.transient, transient))
     }
 
-    pub fn check_room_for_job(&self, id: SessionId) -> Result<(), Denial> {
+    pub fn check_room_for_job(&self, id: SessionId) -> Result<(), CallError> {
         let uid = self.session(id)?.uid();
         if uid.0 != 0
             && self
@@ -134,7 +134,7 @@ impl State {
             let message = format!(
                 "you have {JOBS_PER_USER} role shells and commands, the most allowed; end some"
             );
-            return Err(Denial::limit("jobs", message));
+            return Err(CallError::limit(Limit::Jobs, message));
         }
         Ok(())
     }
@@ -144,78 +144,75 @@ impl State {
         &mut self,
         id: SessionId,
         mut job: Job,
-        wish: Option<&Wish>,
+        asked: Option<&ActivationRequest>,
         now: Timestamp,
-    ) -> Result<(), Denial> {
+    ) -> Result<(), CallError> {
         self.check_room_for_job(id)?;
-        let new = match wish {
-            Some(wish) if self.begin_activation(id, wish, now)? => Some(wish),
+        let new = match asked {
+            Some(asked) if self.begin_activation(id, asked, now)? => Some(asked),
             _ => None,
         };
-        if let Some(wish) = new {
-            self.set_transient(id, &wish.role, true);
+        if let Some(asked) = new {
+            self.set_transient(id, &asked.role, true);
         }
         job.deadline = self.job_deadline(id, &job, now);
         let policy = self.engine.policy().clone();
         let session = self.session_mut(id)?;
         let (uid, audit) = (session.uid(), job.audit);
-        for hold in session
-            .holds
+        for activation in session
+            .activations
             .iter_mut()
-            .filter(|hold| job.roles.contains(&hold.role))
+            .filter(|activation| job.roles.contains(&activation.role))
         {
-            hold.groups
-                .extend(policy.groups_of(&hold.role).into_iter().map(str::to_owned));
+            activation.groups.extend(
+                policy
+                    .groups_of(&activation.role)
+                    .into_iter()
+                    .map(str::to_owned),
+            );
         }
         session.jobs.push(job);
-        if let Err(denial) = self.save(id) {
+        if let Err(error) = self.save(id) {
             self.session_mut(id)?.jobs.pop();
-            new.inspect(|wish| self.undo_activation(id, &wish.role));
-            return Err(denial);
+            new.inspect(|asked| self.undo_activation(id, &asked.role));
+            return Err(error);
         }
         self.index.add_job(id, audit);
         self.users.entry(uid).and_modify(|user| user.jobs += 1);
-        new.inspect(|wish| self.activated(id, wish, now));
+        new.inspect(|asked| self.activated(id, asked, now));
         Ok(())
     }
 
-    fn activated(&mut self, id: SessionId, wish: &Wish, now: Timestamp) {
-        self.log_activation(id, &wish.role, "assume-role", wish, now);
+    fn activated(&mut self, id: SessionId, asked: &ActivationRequest, now: Timestamp) {
+        self.log_activation(id, &asked.role, Rule::AssumeRole, asked, now);
         self.set_alarm(id, now);
-        self.hand_on(Chore::Changed(id));
+        self.announce_change(id);
     }
 
     pub(super) fn log_activation(
         &self,
         id: SessionId,
         role: &str,
-        rule: &str,
-        wish: &Wish,
+        rule: Rule,
+        asked: &ActivationRequest,
         now: Timestamp,
     ) {
         let Some(session) = self.sessions.get(&id) else {
             return;
         };
-        let request = wish.request.as_ref();
+        let request = asked.request.as_ref();
         let approved = request.filter(|request| !request.approvers.is_empty());
-        audit::line("activate", &session.actor(), Some(role), Some(rule))
-            .maybe(
-                "until",
-                self.engine
-                    .deadline(id, role, now)
-                    .map(|deadline| deadline.at),
-            )
-            .maybe("request", approved.map(|request| request.id))
-            .maybe(
-                "approved_by",
-                approved.map(|request| request.approver_names().join(",")),
-            )
-            .maybe(
-                "reason",
-                request
-                    .map(|request| &request.reason)
-                    .filter(|text| !text.is_empty()),
-            )
-            .notice();
+        let event = Event::Activate {
+            until: self
+                .engine
+                .deadline(id, role, now)
+                .map(|deadline| deadline.at),
+            approval: approved.map(|request| (request.id, request.approver_names())),
+            reason: request
+                .map(|request| request.reason.clone())
+                .filter(|text| !text.is_empty()),
+        };
+        self.platform
+            .log(event.about(&session.actor()).role(role).rule(rule));
     }
 }

@@ -1,7 +1,7 @@
 //! Deadlines, and the warnings before them.
 //!
 //! Each session has one alarm, set to its next warning or deadline. A task waits for the earliest
-//! and calls [`State::ring_if_due`]. Nothing polls.
+//! and calls [`State::fire_due_alarms`]. Nothing polls.
 
 use std::collections::BTreeSet;
 
@@ -10,22 +10,24 @@ use rbac_common::engine::SessionId;
 use rbac_common::policy::{OnRevoke, format_duration};
 
 use super::State;
-use super::records::{Hold, Job};
-use crate::chores::Chore;
-use crate::keeper::orders::JobDeadline;
+use super::effects::Effect;
+use super::records::{ActivationRecord, Job};
+use crate::clock::JobDeadline;
 
-/// Or half the activation's time, if that is less.
+/// How long before a deadline the user is warned, unless half the activation's time is less.
 const WARNING: SignedDuration = SignedDuration::from_mins(1);
 
-pub type Alarms = BTreeSet<(Timestamp, SessionId)>;
-
 /// When to warn of `deadline`, unless that has been done.
-fn warning_time(hold: &Hold, booted: Timestamp, deadline: Timestamp) -> Option<Timestamp> {
-    let lead = WARNING.min(deadline.duration_since(hold.start(booted)) / 2);
+fn warning_time(
+    activation: &ActivationRecord,
+    booted: Timestamp,
+    deadline: Timestamp,
+) -> Option<Timestamp> {
+    let lead = WARNING.min(deadline.duration_since(activation.start(booted)) / 2);
     deadline
         .checked_sub(lead)
         .ok()
-        .filter(|_| hold.warned_of != Some(deadline))
+        .filter(|_| activation.warned_of != Some(deadline))
 }
 
 impl State {
@@ -33,12 +35,13 @@ impl State {
         let Some(session) = self.sessions.get_mut(&id) else {
             return;
         };
-        let next = |hold: &Hold| {
-            let deadline = self.engine.deadline(id, &hold.role, now)?.at;
-            Some(warning_time(hold, self.booted, deadline).unwrap_or(deadline))
+        let next = |activation: &ActivationRecord| {
+            let deadline = self.engine.deadline(id, &activation.role, now)?.at;
+            Some(warning_time(activation, self.booted, deadline).unwrap_or(deadline))
         };
         let alarm = session.active().filter_map(next).min();
-        // A deadline that has just passed is no longer one to the engine, and must still ring.
+        // The engine leaves out an assignment that has expired, and so its deadline. Keep an alarm
+        // that is overdue, or that role would never be ended.
         let overdue = session.alarm.filter(|old| *old <= now);
         let alarm = overdue.or(alarm);
         let old = std::mem::replace(&mut session.alarm, alarm);
@@ -58,7 +61,7 @@ impl State {
         }
         self.alarms.extend(new.map(|new| (new, id)));
         if self.next_alarm() != earliest {
-            self.hand_on(Chore::AlarmMoved);
+            self.emit(Effect::AlarmMoved);
         }
     }
 
@@ -100,14 +103,13 @@ impl State {
         }
         if !keepers.is_empty() {
             self.save_anyway(id);
-            self.hand_on(Chore::DeadlinesMoved(keepers));
+            self.emit(Effect::DeadlinesMoved(keepers));
         }
         Some(())
     }
 
-    /// Warns of the deadlines that are near, and ends the roles that are past theirs. Each call
-    /// to the daemon does this first: after a suspend, it may be heard ahead of the timer.
-    pub fn ring_if_due(&mut self, now: Timestamp) {
+    /// Warns of the deadlines that are near, and ends the roles that are past theirs.
+    pub fn fire_due_alarms(&mut self, now: Timestamp) {
         let due = self.alarms.iter().take_while(|(at, _)| *at <= now);
         let mut users = BTreeSet::new();
         for (at, id) in due.copied().collect::<Vec<_>>() {
@@ -126,24 +128,24 @@ impl State {
         };
         session.alarm = None;
         let mut warnings = Vec::new();
-        for hold in session
-            .holds
+        for activation in session
+            .activations
             .iter_mut()
-            .filter(|hold| hold.ending.is_none())
+            .filter(|activation| activation.ending.is_none())
         {
             let deadline = self
                 .engine
-                .deadline(id, &hold.role, now)
+                .deadline(id, &activation.role, now)
                 .filter(|deadline| deadline.at > now);
             if let Some(deadline) = deadline
-                .filter(|d| warning_time(hold, self.booted, d.at).is_some_and(|at| at <= now))
+                .filter(|d| warning_time(activation, self.booted, d.at).is_some_and(|at| at <= now))
             {
-                hold.warned_of = Some(deadline.at);
+                activation.warned_of = Some(deadline.at);
                 let left = deadline.at.duration_since(now).as_secs_f64().ceil();
                 let left = format_duration(std::time::Duration::from_secs(left as u64));
                 warnings.push(format!(
                     "role {} and its processes end in {left} ({}); save your work",
-                    hold.role, deadline.cause
+                    activation.role, deadline.cause
                 ));
             }
         }

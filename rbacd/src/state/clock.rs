@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use rbac_common::engine::SessionId;
 
 use super::State;
-use super::records::Hold;
+use super::records::ActivationRecord;
 
 /// The two clocks cannot be read at one instant, so a smaller difference is no step.
 const SMALLEST_STEP: SignedDuration = SignedDuration::from_millis(500);
@@ -21,7 +21,7 @@ fn moved_back(time: Timestamp, booted_then: Timestamp, booted_now: Timestamp) ->
     }
 }
 
-impl Hold {
+impl ActivationRecord {
     /// When it started, by a wall clock that puts the host's boot at `booted`.
     pub(super) fn start(&self, booted: Timestamp) -> Timestamp {
         moved_back(self.since, self.booted.unwrap_or(booted), booted)
@@ -46,12 +46,12 @@ impl State {
 
     /// Tells the engine when the session's activations started, by the present wall clock.
     pub(super) fn align_starts(&mut self, id: SessionId) {
-        let holds = self.sessions.get_mut(&id).into_iter();
-        for hold in holds.flat_map(|session| &mut session.holds) {
+        let activations = self.sessions.get_mut(&id).into_iter();
+        for activation in activations.flat_map(|session| &mut session.activations) {
             // Version 0.1.0 did not record it.
-            hold.booted.get_or_insert(self.booted);
+            activation.booted.get_or_insert(self.booted);
             self.engine
-                .set_start(id, &hold.role, hold.start(self.booted));
+                .set_start(id, &activation.role, activation.start(self.booted));
         }
     }
 }

@@ -1,8 +1,8 @@
-//! Ending activations. A role grants nothing from the moment it ends, and keeps its places until
-//! the last process that holds it is gone.
+//! Ending activations, in two steps. A role grants nothing from the moment that it ends, but it
+//! counts toward separation and `max_active` until the last process that holds it is gone.
 //!
 //! Every event marks what it ends and then calls [`State::settle`], which does whatever follows
-//! from the session as it now is. A restart calls it too, so an interrupted ending is finished.
+//! from the session as it now is. A restart does the same, so it finishes an interrupted ending.
 
 use std::collections::BTreeSet;
 
@@ -12,36 +12,38 @@ use rbac_common::engine::{SessionId, Uid};
 use rbac_common::policy::{OnRevoke, Policy};
 
 use super::State;
-use super::records::{Hold, Reason, Session, Sweep};
-use super::verdicts::{Target, Verdict};
-use crate::audit::{self, Actor};
-use crate::chores::Chore;
-use crate::chores::standing::Claim;
+use super::effects::{Effect, StandingGroups};
+use super::platform::Platform;
+use super::records::{ActivationRecord, Reason, Session, Sweep};
+use super::revocations::{Revocation, Target};
+use crate::audit::{Actor, Event, Rule};
 use crate::process::AuditId;
 
 const REMEMBERED_JOBS: usize = 256;
 
 impl State {
-    /// Whether processes are ended, or only reported.
+    /// False under `on_revoke = "log"`, where the processes of an ended role are only reported.
     pub fn terminates(&self) -> bool {
         self.engine.policy().settings().on_revoke() == OnRevoke::Terminate
     }
 
-    /// Ends what the policy, the directory and the clock no longer allow: everyone's, or one user's.
-    /// Gives what a caller should wait for, which includes what a trial period had spared.
+    /// Ends what the policy, the directory and the clock no longer allow, for one user or for all.
+    /// `earlier` is the previous policy, if it has just changed. Returns what a caller should wait
+    /// for. After a switch from `on_revoke = "log"`, that includes the processes which were spared
+    /// until now.
     pub fn enforce(
         &mut self,
         earlier: Option<&Policy>,
         user: Option<Uid>,
         now: Timestamp,
-    ) -> (Vec<Verdict>, Endings) {
-        let verdicts = self.verdicts(&self.engine, earlier, user, now);
-        let endings = self.carry_out(&verdicts, None, now);
+    ) -> (Vec<Revocation>, Endings) {
+        let revocations = self.revocations(&self.engine, earlier, user, now);
+        let endings = self.revoke(&revocations, None, now);
         let users = user.map_or_else(|| self.users.keys().copied().collect(), |uid| vec![uid]);
         for uid in users {
             self.log_suspensions(uid, now);
             for id in self.engine.sessions_of(uid).collect::<Vec<_>>() {
-                // A change of `on_revoke`, or a restart, may leave work where nothing new ended.
+                // After a restart or a change of `on_revoke`, an earlier ending may be unfinished.
                 if self.advance(id) {
                     self.settle(id, now);
                 }
@@ -54,50 +56,53 @@ impl State {
             if was_trial {
                 self.under_way()
             } else {
-                verdicts
+                revocations
             },
             endings,
         )
     }
 
     /// Begins the endings, and tells each user why. `by` is who ordered it, if anyone did.
-    pub fn carry_out(
+    pub fn revoke(
         &mut self,
-        verdicts: &[Verdict],
+        revocations: &[Revocation],
         by: Option<&Actor>,
         now: Timestamp,
     ) -> Endings {
         let mut endings = Endings::default();
-        for verdict in verdicts {
-            self.pronounce(verdict, by, &mut endings);
+        for revocation in revocations {
+            self.begin_revocation(revocation, by, &mut endings);
         }
-        let touched: BTreeSet<_> = verdicts.iter().map(|verdict| verdict.session).collect();
+        let touched: BTreeSet<_> = revocations
+            .iter()
+            .map(|revocation| revocation.session)
+            .collect();
         touched.into_iter().for_each(|id| self.settle(id, now));
         endings
     }
 
     /// Ends every active role of a session.
     pub fn end_roles(&mut self, id: SessionId, reason: &Reason, now: Timestamp) {
-        let holds = self.sessions.get(&id).into_iter().flat_map(Session::active);
-        let verdict = |hold: &Hold| Verdict {
+        let activations = self.sessions.get(&id).into_iter().flat_map(Session::active);
+        let revocation = |activation: &ActivationRecord| Revocation {
             session: id,
-            target: Target::Role(hold.role.clone()),
+            target: Target::Role(activation.role.clone()),
             reason: reason.clone(),
         };
-        self.carry_out(&holds.map(verdict).collect::<Vec<_>>(), None, now);
+        self.revoke(&activations.map(revocation).collect::<Vec<_>>(), None, now);
     }
 
-    fn pronounce(
+    fn begin_revocation(
         &mut self,
-        verdict: &Verdict,
+        revocation: &Revocation,
         by: Option<&Actor>,
         endings: &mut Endings,
     ) -> Option<()> {
-        let Verdict {
+        let Revocation {
             session: id,
             target,
             reason,
-        } = verdict;
+        } = revocation;
         let (role, subject) = match target {
             Target::Role(role) => {
                 self.mark_ending(*id, role, reason, by);
@@ -109,22 +114,29 @@ impl State {
                 let job = session.jobs.iter_mut().find(|job| job.audit == *audit)?;
                 job.ending = Some(reason.clone());
                 let role = job.roles.first()?;
-                audit::line("end-command", &actor, Some(role), Some(&reason.rule))
-                    .with("job", audit.0)
-                    .with("command", &job.command)
-                    .notice();
+                let record = Event::EndCommand {
+                    job: audit.0,
+                    command: job.command.clone(),
+                }
+                .about(&actor);
+                self.platform
+                    .log(record.role(role.as_str()).rule(reason.rule.clone()));
                 (role.clone(), format!("command {}", job.command))
             }
         };
         let session = self.sessions.get(id)?;
         let has_processes = session
-            .hold(&role)
-            .is_some_and(|hold| session.is_held(hold));
+            .activation(&role)
+            .is_some_and(|activation| session.has_processes(activation));
         let is_spared = has_processes && !self.terminates();
         if is_spared {
-            endings
-                .warnings
-                .push(report_spared(session, target, &role, reason));
+            endings.warnings.push(report_spared(
+                &*self.platform,
+                session,
+                target,
+                &role,
+                reason,
+            ));
         }
         let is_own_doing = by.is_some_and(|by| by.session == Some(*id));
         if has_processes || !is_own_doing {
@@ -156,10 +168,13 @@ impl State {
             return;
         };
         let actor = session.actor();
-        let Some(hold) = session.hold_mut(role).filter(|hold| hold.ending.is_none()) else {
+        let Some(activation) = session
+            .activation_mut(role)
+            .filter(|activation| activation.ending.is_none())
+        else {
             return;
         };
-        hold.ending = Some(reason.clone());
+        activation.ending = Some(reason.clone());
         for job in session
             .jobs
             .iter_mut()
@@ -167,29 +182,28 @@ impl State {
         {
             job.ending.get_or_insert_with(|| {
                 Reason::new(
-                    &reason.rule,
+                    reason.rule.clone(),
                     format!("role {role} has ended: {}", reason.text),
                 )
             });
         }
         self.engine.begin_end(id, role);
-        audit::line("drop", &actor, Some(role), Some(&reason.rule))
-            .maybe("by", by.map(Actor::name))
-            .maybe("by_session", by.and_then(|by| by.session))
-            .maybe(
-                "by_login_uid",
-                by.and_then(|by| by.login_uid.filter(|uid| Some(*uid) != by.uid)),
-            )
-            .with("message", &reason.text)
-            .notice();
+        let event = Event::Drop {
+            by: by.cloned(),
+            message: Some(reason.text.clone()),
+        };
+        self.platform
+            .log(event.about(&actor).role(role).rule(reason.rule.clone()));
     }
 
-    /// Does what follows from the session as it now is, and saves it.
+    /// Carries out whatever follows from a change to the session, and saves it or forgets it.
     pub(super) fn settle(&mut self, id: SessionId, now: Timestamp) {
         self.advance(id);
         match self.sessions.get(&id) {
             Some(session)
-                if session.logged_out && session.holds.is_empty() && session.jobs.is_empty() =>
+                if session.logged_out
+                    && session.activations.is_empty()
+                    && session.jobs.is_empty() =>
             {
                 self.forget(id);
             }
@@ -198,16 +212,19 @@ impl State {
                 self.set_alarm(id, now);
             }
         }
-        self.hand_on(Chore::Changed(id));
+        self.announce_change(id);
     }
 
-    /// Drops the roles that have served, sets about the processes of ending ones, and frees the
-    /// places of those that have none. Says whether there is anything new to save.
+    /// Drops the roles that nothing needs any more, asks for the processes of ending roles to be
+    /// ended, and forgets the ending roles that have none left. Says whether there is anything new
+    /// to save.
     fn advance(&mut self, id: SessionId) -> bool {
         let Some(session) = self.sessions.get(&id) else {
             return false;
         };
-        let served = |hold: &Hold| Some((hold.role.clone(), has_served(session, hold)?));
+        let served = |activation: &ActivationRecord| {
+            Some((activation.role.clone(), why_unneeded(session, activation)?))
+        };
         let served: Vec<_> = session.active().filter_map(served).collect();
         for (role, reason) in &served {
             self.mark_ending(id, role, reason, None);
@@ -215,42 +232,49 @@ impl State {
         self.sweep_login(id);
         let jobs = self.sessions.get(&id).into_iter().flat_map(|s| &s.jobs);
         for job in jobs.filter(|job| self.terminates() && job.ending.is_some()) {
-            self.hand_on(Chore::EndJob(job.stop.clone()));
+            self.emit(Effect::EndJob(job.audit));
         }
         let Some(session) = self.sessions.get_mut(&id) else {
             return false;
         };
-        let is_over = |hold: &&Hold| hold.ending.is_some() && !session.is_held(hold);
+        let is_over = |activation: &&ActivationRecord| {
+            activation.ending.is_some() && !session.has_processes(activation)
+        };
         let over: Vec<String> = session
-            .holds
+            .activations
             .iter()
             .filter(is_over)
-            .map(|hold| hold.role.clone())
+            .map(|activation| activation.role.clone())
             .collect();
-        session.holds.retain(|hold| !over.contains(&hold.role));
+        session
+            .activations
+            .retain(|activation| !over.contains(&activation.role));
         for role in &over {
             self.engine.release(id, role);
         }
-        !served.is_empty() || !over.is_empty() || (session.logged_out && session.holds.is_empty())
+        !served.is_empty()
+            || !over.is_empty()
+            || (session.logged_out && session.activations.is_empty())
     }
 
-    /// The login's groups through `hold`, less those that it keeps.
-    pub fn claim(
+    /// Describes the groups that `activation` gave the login, less those for which `is_kept` is
+    /// true.
+    pub fn standing_groups(
         &self,
         session: &Session,
-        hold: &Hold,
+        activation: &ActivationRecord,
         sweep: Sweep,
         is_kept: impl Fn(&u32) -> bool,
-    ) -> Claim {
+    ) -> StandingGroups {
         let guests = self
             .index
             .guests(session.audit)
             .filter_map(|guest| self.engine.owner(guest));
-        Claim {
+        StandingGroups {
             session: session.id,
-            order: hold.order,
+            sequence: activation.sequence,
             sweep,
-            gids: hold
+            gids: activation
                 .login_gids
                 .iter()
                 .copied()
@@ -267,60 +291,67 @@ impl State {
         }
     }
 
-    /// Has the login's own processes ended or awaited, for the standing groups that they hold.
+    /// Emits a sweep for each standing role that has ended or whose login is over, unless one is
+    /// running.
     fn sweep_login(&mut self, id: SessionId) -> Option<()> {
         let terminates = self.terminates();
         let session = self.sessions.get(&id)?;
-        let mut claims = Vec::new();
-        for hold in session
-            .holds
+        let mut searches = Vec::new();
+        for activation in session
+            .activations
             .iter()
-            .filter(|hold| !hold.login_gids.is_empty())
+            .filter(|activation| !activation.login_gids.is_empty())
         {
-            let sweep = match hold.ending {
+            let sweep = match activation.ending {
                 Some(_) if terminates => Sweep::End,
                 Some(_) => Sweep::Await,
                 None if session.logged_out => Sweep::Await,
                 None => continue,
             };
-            if hold.sweep >= Some(sweep) {
+            if activation.sweep >= Some(sweep) {
                 continue;
             }
             // A group that another standing role also gives is not lost with this one.
             let is_kept = |gid: &u32| {
-                hold.ending.is_some()
+                activation.ending.is_some()
                     && session.active().any(|other| other.login_gids.contains(gid))
             };
-            claims.push(Claim {
-                spared: hold
+            searches.push(StandingGroups {
+                spared: activation
                     .ending
                     .as_ref()
                     .filter(|_| !terminates)
-                    .map(|reason| (session.actor(), hold.role.clone(), reason.rule.clone())),
-                ..self.claim(session, hold, sweep, is_kept)
+                    .map(|reason| {
+                        (
+                            session.actor(),
+                            activation.role.clone(),
+                            reason.rule.clone(),
+                        )
+                    }),
+                ..self.standing_groups(session, activation, sweep, is_kept)
             });
         }
-        for claim in claims {
-            let holds = &mut self.sessions.get_mut(&id)?.holds;
-            holds
+        for groups in searches {
+            let activations = &mut self.sessions.get_mut(&id)?.activations;
+            activations
                 .iter_mut()
-                .find(|hold| hold.order == claim.order)?
-                .sweep = Some(claim.sweep);
-            self.hand_on(Chore::Sweep(claim));
+                .find(|activation| activation.sequence == groups.sequence)?
+                .sweep = Some(groups.sweep);
+            self.emit(Effect::Sweep(groups));
         }
         Some(())
     }
 
     /// No process of the login holds the groups of this activation any more.
-    pub fn login_swept(&mut self, id: SessionId, order: u64, now: Timestamp) {
-        let holds = self
+    pub fn login_swept(&mut self, id: SessionId, sequence: u64, now: Timestamp) {
+        let activations = self
             .sessions
             .get_mut(&id)
             .into_iter()
-            .flat_map(|session| &mut session.holds);
-        holds
-            .filter(|hold| hold.order == order)
-            .for_each(|hold| hold.login_gids.clear());
+            .flat_map(|session| &mut session.activations);
+        activations
+            .filter(|activation| activation.sequence == sequence)
+            .for_each(|activation| activation.login_gids.clear());
         self.settle(id, now);
     }
 
@@ -350,59 +381,61 @@ impl State {
     }
 
     /// The endings that have begun and not finished.
-    fn under_way(&self) -> Vec<Verdict> {
-        let mut verdicts = Vec::new();
+    fn under_way(&self) -> Vec<Revocation> {
+        let mut revocations = Vec::new();
         for session in self.sessions.values() {
             let roles = session
-                .holds
+                .activations
                 .iter()
-                .map(|hold| (Target::Role(hold.role.clone()), &hold.ending));
+                .map(|activation| (Target::Role(activation.role.clone()), &activation.ending));
             let jobs = session
                 .jobs
                 .iter()
                 .map(|job| (Target::Job(job.audit), &job.ending));
-            verdicts.extend(roles.chain(jobs).filter_map(|(target, reason)| {
-                Some(Verdict {
+            revocations.extend(roles.chain(jobs).filter_map(|(target, reason)| {
+                Some(Revocation {
                     session: session.id,
                     target,
                     reason: reason.clone()?,
                 })
             }));
         }
-        verdicts
+        revocations
     }
 
-    /// Whether nothing is left of what these verdicts ended, or nothing more will be done about it.
-    pub fn is_done(&self, verdicts: &[Verdict]) -> bool {
-        let lingers = |verdict: &Verdict| {
+    /// Whether the processes of these revocations are gone, or are being left alone on purpose.
+    pub fn is_done(&self, revocations: &[Revocation]) -> bool {
+        let lingers = |revocation: &Revocation| {
             self.sessions
-                .get(&verdict.session)
-                .is_some_and(|session| match &verdict.target {
-                    Target::Role(role) => {
-                        session.hold(role).is_some_and(|hold| hold.ending.is_some())
-                    }
+                .get(&revocation.session)
+                .is_some_and(|session| match &revocation.target {
+                    Target::Role(role) => session
+                        .activation(role)
+                        .is_some_and(|activation| activation.ending.is_some()),
                     Target::Job(audit) => session.job(*audit).is_some(),
                 })
         };
-        !self.terminates() || !verdicts.iter().any(lingers)
+        !self.terminates() || !revocations.iter().any(lingers)
     }
 
-    /// Once a job of `uid`'s is gone, and the roles that went with it: why it was ended, if it was.
+    /// `None` while the job runs, or while a role that was dropped after it still has processes.
+    /// Then why the daemon ended it, which is empty if it did not.
     pub fn job_outcome(&self, uid: Uid, id: Option<SessionId>, audit: AuditId) -> Option<String> {
         let runs = self
             .index
             .owner(audit)
-            .is_some_and(|place| self.engine.owner(place.session) == Some(uid));
-        let holds = id
+            .is_some_and(|location| self.engine.owner(location.session) == Some(uid));
+        let activations = id
             .and_then(|id| self.sessions.get(&id))
             .into_iter()
-            .flat_map(|session| &session.holds);
-        let is_leaving = |hold: &Hold| {
-            hold.ending
+            .flat_map(|session| &session.activations);
+        let is_leaving = |activation: &ActivationRecord| {
+            activation
+                .ending
                 .as_ref()
-                .is_some_and(|reason| reason.rule == LEFT)
+                .is_some_and(|reason| reason.rule == Rule::Left)
         };
-        if runs || (self.terminates() && holds.into_iter().any(is_leaving)) {
+        if runs || (self.terminates() && activations.into_iter().any(is_leaving)) {
             return None;
         }
         let ended = self
@@ -413,46 +446,53 @@ impl State {
     }
 }
 
-const LEFT: &str = "left";
-
-/// Why an active role has nothing left to be active for, if so.
-fn has_served(session: &Session, hold: &Hold) -> Option<Reason> {
-    if hold.transient
+/// Why an active role is no longer needed, if it is not: its shell or its login is over.
+fn why_unneeded(session: &Session, activation: &ActivationRecord) -> Option<Reason> {
+    if activation.transient
         && !session
             .jobs
             .iter()
-            .any(|job| job.assumed() == Some(&hold.role))
+            .any(|job| job.assumed() == Some(&activation.role))
     {
-        return Some(Reason::new(LEFT, "its shell or command is over"));
+        return Some(Reason::new(Rule::Left, "its shell or command is over"));
     }
-    (session.logged_out && !session.is_held(hold))
-        .then(|| Reason::new("logout", "the login is over"))
+    (session.logged_out && !session.has_processes(activation))
+        .then(|| Reason::new(Rule::Logout, "the login is over"))
 }
 
-/// Logs the jobs that `on_revoke = "log"` leaves running, and says the same for whoever asked.
-fn report_spared(session: &Session, target: &Target, role: &str, reason: &Reason) -> String {
+/// Logs the jobs that `on_revoke = "log"` leaves running, and returns a warning for the
+/// administrator.
+fn report_spared(
+    platform: &dyn Platform,
+    session: &Session,
+    target: &Target,
+    role: &str,
+    reason: &Reason,
+) -> String {
     let mut spared = Vec::new();
     for job in session.jobs_holding(role) {
         if matches!(target, Target::Job(audit) if *audit != job.audit) {
             continue;
         }
-        let pids: Vec<String> = job.cgroup.members().iter().map(i32::to_string).collect();
-        audit::line(
-            "would-end",
-            &session.actor(),
-            Some(role),
-            Some(&reason.rule),
-        )
-        .with("job", job.audit.0)
-        .with("pids", pids.join(","))
-        .with("command", &job.command)
-        .warning();
+        let pids = platform.pids_in(&job.cgroup);
+        let event = Event::WouldEnd {
+            job: Some(job.audit.0),
+            pids: pids.clone(),
+            command: Some(job.command.clone()),
+        };
+        platform.log(
+            event
+                .about(&session.actor())
+                .role(role)
+                .rule(reason.rule.clone()),
+        );
+        let pids: Vec<String> = pids.iter().map(i32::to_string).collect();
         spared.push(format!("`{}` (pids {})", job.command, pids.join(", ")));
     }
     if matches!(target, Target::Role(_))
         && session
-            .hold(role)
-            .is_some_and(|hold| !hold.login_gids.is_empty())
+            .activation(role)
+            .is_some_and(|activation| !activation.login_gids.is_empty())
     {
         spared.push("the login's own processes".to_owned());
     }

@@ -1,48 +1,66 @@
 //! Opening and closing sessions, and taking them back after a restart.
 
+use rbac_common::bus::Call;
+use rbac_common::calls::{OpenSession, OpenedSession};
 use std::collections::{BTreeSet, HashMap};
 
 use jiff::Timestamp;
 use rbac_common::engine::{SessionId, Uid};
-use rbac_directory::{Account, Failure, Person, Placement};
+use rbac_directory::{Account, LookupError, Person, ResolvedIdentity};
 
+use super::effects::Effect;
 use super::records::Session;
-use super::users::User;
-use super::{State, Wish};
-use crate::audit;
-use crate::chores::Chore;
-use crate::denial::Denial;
+use super::user::User;
+use super::{ActivationRequest, State};
+use crate::audit::{Event, Limit, Rule};
+use crate::errors::CallError;
 use crate::limits::SESSIONS_PER_USER;
-use crate::process::{Leader, Process, terminal};
+use crate::process::Leader;
 
-/// It outlives logins and serves them all, so no role may come with it.
+/// The PAM service of `systemd --user`. That process outlives logins and serves all of them, so it
+/// gets no default roles.
 const USER_MANAGER: &str = "systemd-user";
 
-/// What a login program says, and what the kernel and the directory say about it.
-pub struct NewLogin {
-    pub account: Account,
-    pub person: Result<Person, Failure>,
-    /// The ids of the groups that the user's standing roles could give.
-    pub gids: HashMap<String, u32>,
+/// What a login program says about a login.
+pub struct LoginRequest {
+    pub user: String,
     pub service: String,
     pub terminal: String,
     pub remote: String,
-    /// In place of the default roles.
+    /// The roles that the user chose in place of their default ones.
     pub chosen: Option<Vec<String>>,
-    pub process: Process,
-    pub leader: Leader,
-    /// Why PAM's account stack allows the user no roles, if it does not.
-    pub account_refusal: Option<Denial>,
 }
 
-pub struct Login {
-    pub session: SessionId,
-    pub gids: Vec<u32>,
-    pub notices: Vec<String>,
+impl From<OpenSession> for LoginRequest {
+    fn from(call: OpenSession) -> Self {
+        Self {
+            user: call.user,
+            service: call.service,
+            terminal: call.terminal,
+            remote: call.remote,
+            chosen: call.choose.then_some(call.roles),
+        }
+    }
+}
+
+/// A login, with what the kernel and the directory say about it.
+pub struct NewLogin {
+    pub request: LoginRequest,
+    pub account: Account,
+    pub person: Result<Person, LookupError>,
+    /// The ids of the groups that the user's standing roles could give.
+    pub gids: HashMap<String, u32>,
+    pub leader: Leader,
+    /// Why PAM's account stack allows the user no roles, if it does not.
+    pub account_refusal: Option<CallError>,
 }
 
 impl State {
-    pub fn open_session(&mut self, login: NewLogin, now: Timestamp) -> Result<Login, Denial> {
+    pub fn open_session(
+        &mut self,
+        login: NewLogin,
+        now: Timestamp,
+    ) -> Result<OpenedSession, CallError> {
         let uid = Uid(login.account.uid);
         if uid.0 != 0
             && self
@@ -52,93 +70,98 @@ impl State {
         {
             let message =
                 format!("you have {SESSIONS_PER_USER} sessions, the most allowed; close some");
-            return Err(Denial::limit("sessions", message));
+            return Err(CallError::limit(Limit::Sessions, message));
         }
-        let id = SessionId(self.session_ids.next().map_err(Denial::unsaved)?);
+        let highest = self.sessions.last_key_value().map_or(0, |(id, _)| id.0);
+        let id = self
+            .platform
+            .next_session_id(highest)
+            .map_err(CallError::unsaved)?;
+        let id = SessionId(id);
         let found = login.person.as_ref().ok().map(|person| &person.placement);
-        let placement = self.placement(uid).or(found).cloned();
+        let resolved = self.resolved(uid).or(found).cloned();
         let named = |text: &str| (!text.is_empty()).then(|| text.to_owned());
-        let given_terminal = login.terminal.strip_prefix("/dev/").and_then(named);
+        let given_terminal = login.request.terminal.strip_prefix("/dev/").and_then(named);
         let mut session = Session {
             id,
-            placement: placement.unwrap_or_else(|| Placement::empty(uid.0, &login.account.name)),
-            service: login.service.clone(),
+            resolved: resolved
+                .unwrap_or_else(|| ResolvedIdentity::empty(uid.0, &login.account.name)),
+            service: login.request.service.clone(),
             terminal: login
                 .leader
-                .seen
+                .snapshot
                 .terminal
-                .and_then(terminal::name)
+                .and_then(|device| self.platform.terminal_name(device))
                 .or(given_terminal),
-            pam_tty: named(&login.terminal),
-            remote: named(&login.remote),
+            pam_tty: named(&login.request.terminal),
+            remote: named(&login.request.remote),
             opened: now,
-            leader: login.leader.seen.birth,
+            leader: login.leader.snapshot.key,
             login_uid: None,
             audit: None,
             owns_audit: false,
             logged_out: false,
             terminals: BTreeSet::new(),
-            holds: Vec::new(),
+            activations: Vec::new(),
             jobs: Vec::new(),
             alarm: None,
-            closed: Default::default(),
         };
         self.bind(&mut session, &login.leader);
-        let closed = session.closed.clone();
         self.adopt(session);
         if self.learn(uid, &login.person) {
             self.enforce(None, Some(uid), now);
         }
 
         let outcomes = self.activate_defaults(id, &login, now);
-        if let Err(denial) = self.save(id) {
+        if let Err(error) = self.save(id) {
             self.forget(id);
-            return Err(denial);
+            return Err(error);
         }
-        self.hand_on(Chore::WatchLeader {
-            session: id,
-            leader: login.process,
-            closed,
-        });
         let session = self.session(id)?;
         let actor = session.actor();
-        audit::line("login", &actor, None, None)
-            .with("service", &session.service)
-            .maybe("terminal", session.terminal.as_ref())
-            .maybe("remote", session.remote.as_ref())
-            .with("pid", session.leader.pid)
-            .notice();
+        let event = Event::Login {
+            service: session.service.clone(),
+            terminal: session.terminal.clone(),
+            remote: session.remote.clone(),
+            pid: session.leader.pid,
+        };
+        self.platform.log(event.about(&actor));
         let mut notices: Vec<String> = login
             .person
             .err()
             .map(|failure| {
                 format!(
                     "this login starts with no roles: {}",
-                    Denial::from(failure).error
+                    CallError::from(failure).reply
                 )
             })
             .into_iter()
             .collect();
-        let rule = if login.chosen.is_some() {
-            "ask"
+        let rule = if login.request.chosen.is_some() {
+            Rule::Ask
         } else {
-            "default_roles"
+            Rule::DefaultRoles
         };
         for (role, outcome) in outcomes {
             match outcome {
-                Ok(()) => self.log_activation(id, &role, rule, &Wish::default(), now),
-                Err(denial) => {
-                    notices.push(format!("role {role} was skipped: {}", denial.error));
-                    denial.of_role(&role).log("OpenSession", &actor);
+                Ok(()) => {
+                    self.log_activation(id, &role, rule.clone(), &ActivationRequest::default(), now)
+                }
+                Err(error) => {
+                    notices.push(format!("role {role} was skipped: {}", error.reply));
+                    let record = error.of_role(&role).record(OpenSession::METHOD, &actor);
+                    record
+                        .into_iter()
+                        .for_each(|record| self.platform.log(record));
                 }
             }
         }
         self.log_suspensions(uid, now);
         self.set_alarm(id, now);
-        self.hand_on(Chore::Changed(id));
-        Ok(Login {
-            session: id,
-            gids: self.login_gids(id),
+        self.announce_change(id);
+        Ok(OpenedSession {
+            session: id.0,
+            groups: self.login_gids(id),
             notices,
         })
     }
@@ -148,23 +171,24 @@ impl State {
         id: SessionId,
         login: &NewLogin,
         now: Timestamp,
-    ) -> Vec<(String, Result<(), Denial>)> {
+    ) -> Vec<(String, Result<(), CallError>)> {
         let Some(person) = login
             .person
             .as_ref()
             .ok()
-            .filter(|_| login.service != USER_MANAGER)
+            .filter(|_| login.request.service != USER_MANAGER)
         else {
             return Vec::new();
         };
-        let roles = login.chosen.clone().unwrap_or_else(|| {
+        let roles = login.request.chosen.clone().unwrap_or_else(|| {
             let defaults = self
                 .engine
                 .authorized(&person.placement.identity, now)
                 .defaults;
             defaults.into_iter().map(|default| default.role).collect()
         });
-        // Root needs no group, and its logins are never swept.
+        // Only groups that the user lacks count as given by the role. Root gets none: it needs
+        // none, and so no revocation can end its logins.
         let is_new = |gid: &u32| {
             login.account.uid != 0
                 && person
@@ -175,22 +199,24 @@ impl State {
         let policy = self.engine.policy().clone();
         let mut activate = |role: &str| {
             login.account_refusal.clone().map_or(Ok(()), Err)?;
-            let wish = Wish {
+            let asked = ActivationRequest {
                 role: role.to_owned(),
-                ..Wish::default()
+                ..ActivationRequest::default()
             };
-            let is_activated = self.begin_activation(id, &wish, now)?;
-            if let Some(hold) = self
+            let is_activated = self.begin_activation(id, &asked, now)?;
+            if let Some(activation) = self
                 .session_mut(id)?
-                .hold_mut(role)
+                .activation_mut(role)
                 .filter(|_| is_activated)
             {
-                hold.standing = policy.is_standing(role);
-                let gids = hold
+                activation.standing = policy.is_standing(role);
+                let gids = activation
                     .groups
                     .iter()
                     .filter_map(|group| login.gids.get(group).copied());
-                hold.login_gids = gids.filter(|gid| hold.standing && is_new(gid)).collect();
+                activation.login_gids = gids
+                    .filter(|gid| activation.standing && is_new(gid))
+                    .collect();
             }
             Ok(())
         };
@@ -201,16 +227,16 @@ impl State {
 
     /// The groups that the login may hold.
     fn login_gids(&self, id: SessionId) -> Vec<u32> {
-        let holds = self.sessions.get(&id).into_iter().flat_map(Session::active);
-        let gids: BTreeSet<u32> = holds
-            .flat_map(|hold| hold.login_gids.iter().copied())
+        let activations = self.sessions.get(&id).into_iter().flat_map(Session::active);
+        let gids: BTreeSet<u32> = activations
+            .flat_map(|activation| activation.login_gids.iter().copied())
             .collect();
         gids.into_iter().collect()
     }
 
     /// Records the leader's audit session, and whether it began with this login.
     fn bind(&self, session: &mut Session, leader: &Leader) {
-        let (is_fresh, leader) = (leader.has_own_audit, leader.seen);
+        let (is_fresh, leader) = (leader.has_own_audit, leader.snapshot);
         session.audit = leader.audit;
         session.login_uid = leader.login_uid;
         session.owns_audit = is_fresh
@@ -226,11 +252,12 @@ impl State {
         &mut self,
         id: SessionId,
         leader: Option<Leader>,
-    ) -> Result<Vec<u32>, Denial> {
+    ) -> Result<Vec<u32>, CallError> {
         let session = self.session(id)?;
         let leader = leader.filter(|_| !session.logged_out);
-        let leader = leader.ok_or_else(|| Denial::refused("no-session", "the login is over"))?;
-        if leader.seen.audit != session.audit
+        let leader =
+            leader.ok_or_else(|| CallError::refused(Rule::NoSession, "the login is over"))?;
+        if leader.snapshot.audit != session.audit
             && !session.owns_audit
             && let Some(mut session) = self.sessions.remove(&id)
         {
@@ -244,7 +271,7 @@ impl State {
     }
 
     /// The login is over. Roles that no process holds are dropped; the others stay until none does.
-    pub fn log_out(&mut self, id: SessionId, how: &str, now: Timestamp) {
+    pub fn log_out(&mut self, id: SessionId, how: Rule, now: Timestamp) {
         let Some(session) = self
             .sessions
             .get_mut(&id)
@@ -253,27 +280,33 @@ impl State {
             return;
         };
         session.logged_out = true;
-        session.closed.notify_one();
-        audit::line("logout", &session.actor(), None, Some(how)).notice();
+        self.platform
+            .log(Event::Logout.about(&session.actor()).rule(how));
+        self.emit(Effect::LoggedOut(id));
         self.settle(id, now);
     }
 
-    /// Takes back a saved session as it was. The caller then starts its chores and enforces.
-    pub fn restore(&mut self, session: Session) {
-        let id = session.id;
-        self.session_ids.skip_past(id.0);
-        self.adopt(session);
-        if let Some(session) = self.sessions.get(&id) {
-            session.restore_holds(&mut self.engine);
+    /// Takes back saved sessions as they were. The caller then watches their processes again, and
+    /// calls [`State::switch_policy`] to end whatever should have ended meanwhile.
+    pub fn restore(&mut self, mut sessions: Vec<Session>) {
+        // Oldest first, because `max_members` admits users in the order of their logins.
+        sessions.sort_by_key(|session| session.id);
+        for session in sessions {
+            let id = session.id;
+            self.adopt(session);
+            if let Some(session) = self.sessions.get(&id) {
+                session.restore_activations(&mut self.engine);
+            }
+            self.align_starts(id);
         }
-        self.align_starts(id);
     }
 
+    /// Enters a session in the engine and in every index.
     fn adopt(&mut self, session: Session) {
         let uid = session.uid();
         let user = self.users.entry(uid).or_insert_with(|| {
-            self.engine.set_identity(session.placement.identity.clone());
-            User::new(session.placement.clone())
+            self.engine.set_identity(session.resolved.identity.clone());
+            User::new(session.resolved.clone())
         });
         user.sessions += 1;
         user.jobs += session.jobs.len();
@@ -299,17 +332,17 @@ impl State {
                 self.users.remove(&session.uid());
             }
         }
-        // A file left behind is of a dead login, and goes at the next start.
-        let _ = self.store.remove(id.0);
+        self.platform.remove(id);
     }
 
-    /// Remembers where the user calls from. sshd opens its pty only after PAM has run.
+    /// Remembers a terminal that the user has called from, so that notices reach it. The login
+    /// cannot tell us, since sshd opens its pty only after PAM has run.
     pub fn note_terminal(&mut self, id: SessionId, device: u64) {
-        const MOST_TERMINALS: usize = 32;
+        const MAX_TERMINALS: usize = 32;
         let Some(session) = self.sessions.get_mut(&id) else {
             return;
         };
-        if session.terminals.insert(device) && session.terminals.len() > MOST_TERMINALS {
+        if session.terminals.insert(device) && session.terminals.len() > MAX_TERMINALS {
             let other = session
                 .terminals
                 .iter()
@@ -318,7 +351,7 @@ impl State {
             session.terminals.retain(|known| Some(*known) != other);
         }
         if session.terminal.is_none() {
-            session.terminal = terminal::name(device);
+            session.terminal = self.platform.terminal_name(device);
             self.engine.set_label(id, session.label());
         }
     }

@@ -1,27 +1,27 @@
-//! A session as it is saved. A change here is a change of format: see `store::VERSION`.
+//! A session as it is saved. Every later release must read what this one writes, so a field can be
+//! added only with a default, and a renamed one keeps its key.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use rbac_common::engine::{Engine, Refusal, SessionId, Uid};
 use rbac_common::permission::Permission;
-use rbac_directory::Placement;
+use rbac_directory::ResolvedIdentity;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
 
-use crate::audit::Actor;
-use crate::keeper::orders::JobDeadline;
+use crate::audit::{Actor, Rule};
+use crate::clock::JobDeadline;
 use crate::pam::PamItems;
 use crate::process::cgroup::Cgroup;
-use crate::process::{AuditId, Birth};
+use crate::process::{AuditId, ProcessKey};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Session {
     pub id: SessionId,
     /// The last good look-up of its user, for a restart while the directory is down.
-    pub placement: Placement,
+    #[serde(rename = "placement")]
+    pub resolved: ResolvedIdentity,
     pub service: String,
     pub terminal: Option<String>,
     /// `PAM_TTY` as the login program set it, which for sshd is `ssh`.
@@ -29,27 +29,25 @@ pub struct Session {
     pub pam_tty: Option<String>,
     pub remote: Option<String>,
     pub opened: Timestamp,
-    pub leader: Birth,
+    pub leader: ProcessKey,
     pub login_uid: Option<u32>,
     /// The leader's audit session.
     pub audit: Option<AuditId>,
-    /// Whether that began with this login. su and sudo are guests in someone else's.
+    /// Whether that audit session began with this login. su and sudo run inside another login's.
     pub owns_audit: bool,
     pub logged_out: bool,
-    /// Where the user has called from, to tell them there when a role ends.
+    /// The device numbers of the terminals that the user has called from, for notices.
     pub terminals: BTreeSet<u64>,
-    pub holds: Vec<Hold>,
+    #[serde(rename = "holds")]
+    pub activations: Vec<ActivationRecord>,
     pub jobs: Vec<Job>,
     #[serde(skip)]
     pub alarm: Option<Timestamp>,
-    /// Stops the task that waits for the leader to exit.
-    #[serde(skip)]
-    pub closed: Arc<Notify>,
 }
 
 /// An activation, with what the daemon knows of it beyond the engine's rules.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Hold {
+pub struct ActivationRecord {
     pub role: String,
     pub since: Timestamp,
     /// When the host booted, by the wall clock as it stood at `since`. If that moment has moved
@@ -57,14 +55,18 @@ pub struct Hold {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub booted: Option<Timestamp>,
     /// Unique on the host, so it also tells this activation from a later one of the same role.
-    pub order: u64,
+    #[serde(rename = "order")]
+    pub sequence: u64,
     pub wanted: Option<Duration>,
-    /// Made for a shell or command, and dropped when the last of those is gone.
+    /// Whether it was activated for a shell or command, and so is dropped when the last of those is
+    /// gone.
     pub transient: bool,
     pub standing: bool,
-    /// Every group that it has had to give. If the role loses one, the activation ends.
+    /// Every group that its processes may have been given. They cannot give one back, so if a
+    /// reload takes one from the role, the activation ends.
     pub groups: BTreeSet<String>,
-    /// Groups that the login's own processes may still hold through it.
+    /// For a standing role: the gids that it gave the login, until no process of the login has
+    /// them.
     pub login_gids: Vec<u32>,
     pub ending: Option<Reason>,
     #[serde(skip)]
@@ -85,50 +87,48 @@ pub enum Sweep {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Job {
     pub audit: AuditId,
-    pub keeper: Birth,
+    pub keeper: ProcessKey,
     pub cgroup: Cgroup,
     pub uid: u32,
     pub run_as: String,
-    /// For people to read.
+    /// The command line, shortened, for people to read.
     pub command: String,
     /// The active roles whose credentials it holds, first the one that it was started for.
     pub roles: Vec<String>,
-    /// For `run`: what must stay allowed for it to go on.
+    /// For `rbacctl run`: the job ends when the policy no longer allows this.
     pub listed: Option<Listed>,
     pub ending: Option<Reason>,
     /// When its keeper ends it, if the daemon has not. The keeper reads this in the saved file.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub deadline: Option<JobDeadline>,
-    /// Tells its supervisor to end it.
-    #[serde(skip)]
-    pub stop: Arc<Notify>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Listed {
     /// The rule that allowed it.
     pub rule: Permission,
-    /// Without them, it goes on only while some rule allows all that this one did.
+    /// `None` if they were too long to save. The job then goes on only while some rule allows
+    /// everything that `rule` did.
     pub arguments: Option<Vec<Vec<u8>>>,
 }
 
 impl Listed {
-    /// A session is saved whole, so its user must not be able to make it large.
+    /// The longest command line that is saved. Each change rewrites the session's whole file, so
+    /// its user must not be able to make that large.
     pub const SAVED_BYTES: usize = 256;
 }
 
 /// Why something ends.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reason {
-    /// A short token for the log.
-    pub rule: String,
+    pub rule: Rule,
     pub text: String,
 }
 
 impl Reason {
-    pub fn new(rule: &str, text: impl Into<String>) -> Self {
+    pub fn new(rule: Rule, text: impl Into<String>) -> Self {
         Self {
-            rule: rule.to_owned(),
+            rule,
             text: text.into(),
         }
     }
@@ -136,17 +136,17 @@ impl Reason {
 
 impl From<Refusal> for Reason {
     fn from(refusal: Refusal) -> Self {
-        Self::new(&refusal.rule(), refusal.to_string())
+        Self::new(refusal.typed_rule().into(), refusal.to_string())
     }
 }
 
 impl Session {
     pub fn uid(&self) -> Uid {
-        self.placement.identity.uid
+        self.resolved.identity.uid
     }
 
     pub fn user(&self) -> &str {
-        &self.placement.identity.name
+        &self.resolved.identity.name
     }
 
     pub fn actor(&self) -> Actor {
@@ -170,32 +170,44 @@ impl Session {
         )
     }
 
-    /// How refusals describe it.
+    /// What a refusal calls this session, such as `pts/1`.
     pub fn label(&self) -> &str {
         self.terminal.as_deref().unwrap_or(&self.service)
     }
 
     /// Gives its activations back to an engine in which it is open.
-    pub fn restore_holds(&self, engine: &mut Engine) {
-        for hold in &self.holds {
-            engine.restore(self.id, &hold.role, hold.since, hold.order, hold.wanted);
-            if hold.ending.is_some() {
-                engine.begin_end(self.id, &hold.role);
+    pub fn restore_activations(&self, engine: &mut Engine) {
+        for activation in &self.activations {
+            engine.restore(
+                self.id,
+                &activation.role,
+                activation.since,
+                activation.sequence,
+                activation.wanted,
+            );
+            if activation.ending.is_some() {
+                engine.begin_end(self.id, &activation.role);
             }
         }
     }
 
-    /// Ending or not.
-    pub fn hold(&self, role: &str) -> Option<&Hold> {
-        self.holds.iter().find(|hold| hold.role == role)
+    /// The activation of `role`, even if it is ending.
+    pub fn activation(&self, role: &str) -> Option<&ActivationRecord> {
+        self.activations
+            .iter()
+            .find(|activation| activation.role == role)
     }
 
-    pub fn hold_mut(&mut self, role: &str) -> Option<&mut Hold> {
-        self.holds.iter_mut().find(|hold| hold.role == role)
+    pub fn activation_mut(&mut self, role: &str) -> Option<&mut ActivationRecord> {
+        self.activations
+            .iter_mut()
+            .find(|activation| activation.role == role)
     }
 
-    pub fn active(&self) -> impl Iterator<Item = &Hold> {
-        self.holds.iter().filter(|hold| hold.ending.is_none())
+    pub fn active(&self) -> impl Iterator<Item = &ActivationRecord> {
+        self.activations
+            .iter()
+            .filter(|activation| activation.ending.is_none())
     }
 
     pub fn job(&self, audit: AuditId) -> Option<&Job> {
@@ -208,14 +220,14 @@ impl Session {
             .filter(move |job| job.roles.iter().any(|held| held == role))
     }
 
-    /// Whether any process may still have the credentials of `hold`.
-    pub fn is_held(&self, hold: &Hold) -> bool {
-        !hold.login_gids.is_empty() || self.jobs_holding(&hold.role).next().is_some()
+    /// Whether any process may still have the credentials of `activation`.
+    pub fn has_processes(&self, activation: &ActivationRecord) -> bool {
+        !activation.login_gids.is_empty() || self.jobs_holding(&activation.role).next().is_some()
     }
 }
 
 impl Job {
-    /// The role that it is an `assume-role` shell or command of.
+    /// The role that it was started for, if it is a shell or command of `assume-role`.
     pub fn assumed(&self) -> Option<&str> {
         self.roles
             .first()

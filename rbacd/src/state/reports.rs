@@ -5,8 +5,8 @@ use rbac_common::bus::reports;
 use rbac_common::engine::{SessionId, Uid};
 
 use super::State;
-use super::records::{Hold, Session};
-use super::requests::describe;
+use super::pending::describe;
+use super::records::{ActivationRecord, Session};
 use crate::audit::Actor;
 
 fn to_the_second(time: Timestamp) -> String {
@@ -22,11 +22,11 @@ impl State {
     }
 
     fn describe(&self, session: &Session, now: Timestamp) -> reports::Session {
-        let activation = |hold: &Hold| reports::Activation {
-            role: hold.role.clone(),
-            since: to_the_second(hold.since),
-            until: self.until(session.id, &hold.role, now),
-            standing: hold.standing,
+        let activation = |activation: &ActivationRecord| reports::Activation {
+            role: activation.role.clone(),
+            since: to_the_second(activation.since),
+            until: self.until(session.id, &activation.role, now),
+            standing: activation.standing,
         };
         let jobs = session.jobs.iter().map(|job| reports::Job {
             id: job.audit.0,
@@ -52,9 +52,9 @@ impl State {
                 .map(str::to_owned)
                 .collect(),
             ending: session
-                .holds
+                .activations
                 .iter()
-                .filter(|hold| hold.ending.is_some())
+                .filter(|activation| activation.ending.is_some())
                 .map(activation)
                 .collect(),
             jobs: jobs.collect(),
@@ -65,7 +65,7 @@ impl State {
         let session = caller.session.and_then(|id| self.sessions.get(&id));
         let user = session.and_then(|session| self.users.get(&session.uid()));
         let authorized = user
-            .map(|user| self.engine.authorized(&user.placement.identity, now))
+            .map(|user| self.engine.authorized(&user.resolved.identity, now))
             .unwrap_or_default();
         let suspended = authorized
             .suspended

@@ -1,143 +1,54 @@
-//! Conditions that take other people or a password: requests for one activation.
+//! Opening, answering and using up the requests for roles that need a password or approval.
 //!
-//! A request belongs to the bus connection that made it, and goes with it. It holds evidence, not
-//! a verdict: when it is used, that is weighed against the policy of the moment.
+//! A request belongs to the bus connection that made it, and ends with that connection. It records
+//! who approved, not that it is approved: when it is used, that is checked against the policy then
+//! in force.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use jiff::Timestamp;
-use rbac_common::engine::{Identity, NeededApproval, SessionId, Terms, Uid};
+use rbac_common::calls::signals::{ApprovalRequested, ApprovalSettled};
+use rbac_common::engine::{SessionId, Terms, Uid};
 use rbac_common::policy::later;
 use rbac_common::spelling::shell_word;
 
-use super::{State, Wish};
-use crate::audit::{self, Actor};
-use crate::chores::Chore;
-use crate::denial::Denial;
+use super::effects::Effect;
+use super::pending::{Approver, Authentication, ConnectionId, PendingRequest, describe, lacking};
+use super::{ActivationRequest, State};
+use crate::audit::{Actor, Event, Limit, Rule, Settlement};
+use crate::errors::CallError;
 use crate::limits::REQUESTS_PER_USER;
 use crate::pam::Outcome;
-use crate::service::{ConnectionId, Signal};
 
 /// How long a request that needs nobody's approval lasts.
 const UNAPPROVED_LIFE: Duration = Duration::from_secs(120);
 
-#[derive(Debug)]
-pub struct Request {
-    /// 0 if it needs no approval.
-    pub id: u64,
-    pub session: SessionId,
-    pub uid: Uid,
-    pub role: String,
-    pub wanted: Option<Duration>,
-    pub reason: String,
-    pub made: Instant,
-    pub expires: Timestamp,
-    pub authentication: Authentication,
-    pub needs: Vec<NeededApproval>,
-    pub approvers: Vec<Approver>,
-    denied_by: Option<String>,
-    /// Approvers hear of it only once its maker has authenticated.
-    is_announced: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Authentication {
-    NotAsked,
-    Due,
-    UnderWay,
-    Passed,
-    Failed(Outcome),
-}
-
-#[derive(Debug)]
-pub struct Approver {
-    identity: Identity,
-    /// Those of the `by` roles that were effective when they approved.
-    roles: BTreeSet<String>,
-    actor: Actor,
-}
-
-/// Whether one person is behind both, under their own uid or after su or sudo. A login uid can be
-/// forged, but only to one's own loss. Root's stands for nobody in particular.
+/// Whether one person is behind both, under their own uid or after su or sudo. Forging a login uid
+/// can only make two people look like one, which refuses more. Login uid 0 is ignored, since many
+/// people may log in as root.
 fn is_same_person(one: &Actor, other: &Actor) -> bool {
     let uids = |actor: &Actor| [actor.uid, actor.login_uid.filter(|uid| *uid != 0)];
     let mut ones = uids(one).into_iter().flatten();
     ones.any(|uid| uids(other).contains(&Some(uid)))
 }
 
-/// `2 of controller or cfo, and 1 of security`.
-pub fn describe<'n>(needs: impl IntoIterator<Item = (&'n NeededApproval, u32)>) -> String {
-    let each = needs
-        .into_iter()
-        .map(|(need, count)| format!("{count} of {}", need.by.join(" or ")));
-    each.collect::<Vec<_>>().join(", and ")
-}
-
-impl Request {
-    pub fn approver_names(&self) -> Vec<String> {
-        self.approvers
-            .iter()
-            .map(|approver| approver.identity.name.clone())
-            .collect()
-    }
-
-    /// Each need that is not yet met, with how many approvals it lacks.
-    pub fn missing(&self) -> impl Iterator<Item = (&NeededApproval, u32)> {
-        let lacking = |need| {
-            Some((need, lacking(need, &self.approvers, |_, _| true))).filter(|(_, n)| *n > 0)
-        };
-        self.needs.iter().filter_map(lacking)
-    }
-
-    pub fn is_open(&self, now: Timestamp) -> bool {
-        self.is_announced
-            && self.denied_by.is_none()
-            && now < self.expires
-            && self.missing().next().is_some()
-    }
-
-    fn by_roles(&self) -> impl Iterator<Item = &String> {
-        self.needs.iter().flat_map(|need| &need.by)
-    }
-}
-
-fn lacking(
-    need: &NeededApproval,
-    approvers: &[Approver],
-    still_has: impl Fn(&Approver, &str) -> bool,
-) -> u32 {
-    let counts = |approver: &&Approver| {
-        need.by
-            .iter()
-            .any(|role| approver.roles.contains(role) && still_has(approver, role))
-    };
-    need.count.saturating_sub(
-        approvers
-            .iter()
-            .filter(counts)
-            .count()
-            .try_into()
-            .unwrap_or(u32::MAX),
-    )
-}
-
-fn no_request() -> Denial {
-    Denial::usage("this connection has no request; call Prepare first")
+fn no_request() -> CallError {
+    CallError::usage("this connection has no request; call Prepare first")
 }
 
 impl State {
-    /// Notes what `wish` needs, in place of any earlier request of the connection's.
+    /// Opens a request that records what `asked` needs, replacing the connection's earlier one.
     pub fn prepare(
         &mut self,
         connection: ConnectionId,
         id: SessionId,
-        wish: &Wish,
+        asked: &ActivationRequest,
         reason: &str,
         now: Timestamp,
-    ) -> Result<&Request, Denial> {
+    ) -> Result<&PendingRequest, CallError> {
         self.withdraw(connection, now);
-        let terms = self.terms(id, wish, now)?;
+        let terms = self.terms(id, asked, now)?;
         let uid = self.session(id)?.uid();
         let needs = if terms.already_active {
             Vec::new()
@@ -148,10 +59,10 @@ impl State {
             if reason.trim().is_empty() {
                 let message = format!(
                     "{} needs approval (approval of {}); say why with --reason",
-                    wish.role, need.role
+                    asked.role, need.role
                 );
-                return Err(Denial::refused(
-                    &format!("approval:{}", need.role.name),
+                return Err(CallError::refused(
+                    Rule::ApprovalOf(need.role.name.clone()),
                     message,
                 ));
             }
@@ -163,26 +74,28 @@ impl State {
                 let message = format!(
                     "you have {REQUESTS_PER_USER} requests waiting, the most allowed; withdraw some"
                 );
-                return Err(Denial::limit("requests", message));
+                return Err(CallError::limit(Limit::Requests, message));
             }
         }
         let (number, life) = if needs.is_empty() {
             (0, UNAPPROVED_LIFE)
         } else {
             (
-                self.request_ids.next().map_err(Denial::unsaved)?,
+                self.platform
+                    .next_request_id()
+                    .map_err(CallError::unsaved)?,
                 self.engine.policy().settings().approval_timeout(),
             )
         };
         let is_asked = terms.reauthenticate && !terms.already_active;
-        let request = Request {
+        let request = PendingRequest {
             id: number,
             session: id,
             uid,
-            role: wish.role.clone(),
-            wanted: wish.wanted,
+            role: asked.role.clone(),
+            wanted: asked.wanted,
             reason: reason.to_owned(),
-            made: Instant::now(),
+            made: now,
             expires: later(now, life),
             authentication: if is_asked {
                 Authentication::Due
@@ -196,24 +109,24 @@ impl State {
         };
         self.requests.insert(connection, request);
         if !is_asked {
-            self.announce(connection);
+            self.announce(connection, now);
         }
         self.request(connection).map(|request| &*request)
     }
 
-    pub fn request(&mut self, connection: ConnectionId) -> Result<&mut Request, Denial> {
+    pub fn request(&mut self, connection: ConnectionId) -> Result<&mut PendingRequest, CallError> {
         self.requests.get_mut(&connection).ok_or_else(no_request)
     }
 
     /// Takes the connection's request away, to be used or dropped.
-    pub fn withdraw(&mut self, connection: ConnectionId, now: Timestamp) -> Option<Request> {
+    pub fn withdraw(&mut self, connection: ConnectionId, now: Timestamp) -> Option<PendingRequest> {
         let request = self.requests.remove(&connection)?;
         if request.is_announced && request.denied_by.is_none() && request.missing().next().is_some()
         {
             let outcome = if now < request.expires {
-                "withdrawn"
+                Settlement::Withdrawn
             } else {
-                "expired"
+                Settlement::Expired
             };
             let actor = self
                 .sessions
@@ -223,19 +136,29 @@ impl State {
                 uid: Some(request.uid.0),
                 ..Actor::default()
             });
-            audit::line(outcome, &actor, Some(&request.role), Some("approval"))
-                .with("request", request.id)
-                .notice();
-            self.hand_on(Chore::Emit(Signal::ApprovalSettled(request.id, outcome)));
+            let record = Event::Unanswered {
+                request: request.id,
+                how: outcome,
+            }
+            .about(&actor);
+            self.platform
+                .log(record.role(request.role.as_str()).rule(Rule::Approval));
+            self.announce_settlement(request.id, outcome);
         }
         Some(request)
     }
 
-    /// Records the authenticator's verdict, if the request that it was for is still there.
-    pub fn authenticated(&mut self, connection: ConnectionId, made: Instant, outcome: Outcome) {
+    /// Records how authentication ended, if the request that it was for is still there.
+    pub fn authenticated(
+        &mut self,
+        connection: ConnectionId,
+        made: Timestamp,
+        outcome: Outcome,
+        now: Timestamp,
+    ) {
         let passed = outcome == Outcome::Passed;
         let request = self.requests.get_mut(&connection);
-        let is_same = |request: &&mut Request| {
+        let is_same = |request: &&mut PendingRequest| {
             request.made == made && request.authentication == Authentication::UnderWay
         };
         if let Some(request) = request.filter(is_same) {
@@ -245,52 +168,61 @@ impl State {
                 Authentication::Failed(outcome)
             };
             if passed {
-                self.announce(connection);
+                self.announce(connection, now);
             }
         }
     }
 
-    fn announce(&mut self, connection: ConnectionId) -> Option<()> {
+    /// Tells the possible approvers of a request that needs them.
+    fn announce(&mut self, connection: ConnectionId, now: Timestamp) -> Option<()> {
         self.requests
             .get_mut(&connection)
             .filter(|request| request.id != 0)?
             .is_announced = true;
         let request = self.requests.get(&connection)?;
-        let Request {
+        let PendingRequest {
             id, role, reason, ..
         } = request;
         let requester = self.sessions.get(&request.session)?;
         let user = requester.user();
-        audit::line("request", &requester.actor(), Some(role), Some("approval"))
-            .with("request", id)
-            .with("reason", reason)
-            .notice();
-        // The requester's words come last, so that they cannot pass for ours.
+        let record = Event::Request {
+            request: *id,
+            reason: reason.clone(),
+        }
+        .about(&requester.actor());
+        self.platform
+            .log(record.role(role.as_str()).rule(Rule::Approval));
+        // The requester's text comes last, so that it cannot be mistaken for part of our own.
         let brief: String = reason.chars().take(200).collect();
         let notice = format!(
             "{user} asks for role {role}; `rbacctl approve {id}` or `rbacctl deny {id}`. Their reason: {brief}"
         );
-        let now = Timestamp::now();
         for (uid, other) in self.users.iter().filter(|(uid, _)| **uid != request.uid) {
-            let roles = self.engine.authorized(&other.placement.identity, now).roles;
+            let roles = self.engine.authorized(&other.resolved.identity, now).roles;
             if request.by_roles().any(|role| roles.contains(role)) {
                 self.sessions_of(*uid)
                     .for_each(|session| self.tell(session, &notice));
             }
         }
-        self.hand_on(Chore::Emit(Signal::ApprovalRequested(
-            *id,
-            user.to_owned(),
-            role.clone(),
-            reason.clone(),
-        )));
+        let signal = ApprovalRequested {
+            request: *id,
+            user: user.to_owned(),
+            role: role.clone(),
+            reason: reason.clone(),
+        };
+        self.emit(Effect::Signal(signal.into()));
         Some(())
+    }
+
+    fn announce_settlement(&self, request: u64, how: Settlement) {
+        let outcome = how.word().to_owned();
+        self.emit(Effect::Signal(ApprovalSettled { request, outcome }.into()));
     }
 
     /// The `by` roles of `request` that are effective in a session.
     pub(super) fn approving_roles(
         &self,
-        request: &Request,
+        request: &PendingRequest,
         session: Option<SessionId>,
     ) -> BTreeSet<String> {
         let is_effective =
@@ -305,18 +237,19 @@ impl State {
         by: &Actor,
         approves: bool,
         now: Timestamp,
-    ) -> Result<String, Denial> {
+    ) -> Result<String, CallError> {
         let found = self
             .requests
             .iter()
             .find(|(_, request)| request.id == id && request.is_open(now));
         let (&connection, request) = found.ok_or_else(|| {
-            Denial::refused(
-                "approval",
+            CallError::refused(
+                Rule::Approval,
                 format!("no request {id} is waiting; `rbacctl requests` lists those that are"),
             )
         })?;
-        let refuse = |message: String| Denial::refused("approval", message).of_role(&request.role);
+        let refuse =
+            |message: String| CallError::refused(Rule::Approval, message).of_role(&request.role);
         let requester = self.session(request.session)?.actor();
         if is_same_person(by, &requester) {
             return Err(refuse(format!(
@@ -357,24 +290,38 @@ impl State {
             }),
             None => request.denied_by = Some(by.name()),
         }
-        let (event, outcome) = if approves {
-            ("approve", "approved")
-        } else {
-            ("deny", "denied")
-        };
-        audit::line(event, by, Some(&request.role), Some("approval"))
-            .with("request", id)
-            .with("requester", &requester)
-            .notice();
         let subject = format!("Request {id} of {requester} for {}", request.role);
+        let (event, outcome) = match approves {
+            true => (
+                Event::Approve {
+                    request: id,
+                    requester,
+                },
+                Settlement::Approved,
+            ),
+            false => (
+                Event::Deny {
+                    request: id,
+                    requester,
+                },
+                Settlement::Denied,
+            ),
+        };
+        let request = self.requests.get(&connection).ok_or_else(no_request)?;
+        self.platform.log(
+            event
+                .about(by)
+                .role(request.role.as_str())
+                .rule(Rule::Approval),
+        );
         if request.is_open(now) {
             return Ok(format!(
                 "{subject} has your approval, and still needs {}.",
                 describe(request.missing())
             ));
         }
-        self.hand_on(Chore::Emit(Signal::ApprovalSettled(id, outcome)));
-        Ok(format!("{subject} is {outcome}."))
+        self.announce_settlement(id, outcome);
+        Ok(format!("{subject} is {}.", outcome.word()))
     }
 
     /// `None` while the connection's request is still waiting.
@@ -382,7 +329,7 @@ impl State {
         &mut self,
         connection: ConnectionId,
         now: Timestamp,
-    ) -> Option<Result<(), Denial>> {
+    ) -> Option<Result<(), CallError>> {
         let session = self
             .requests
             .get(&connection)
@@ -390,12 +337,12 @@ impl State {
         if session.is_some_and(|id| self.sessions.get(&id).is_none_or(|s| s.logged_out)) {
             self.withdraw(connection, now);
             let message = "the request was withdrawn, since its login is over";
-            return Some(Err(Denial::refused("logged-out", message)));
+            return Some(Err(CallError::refused(Rule::LoggedOut, message)));
         }
         let request = match self.request(connection) {
             Ok(request) if request.is_open(now) => return None,
             Ok(request) => request,
-            Err(denial) => return Some(Err(denial)),
+            Err(error) => return Some(Err(error)),
         };
         let id = request.id;
         let message = match &request.denied_by {
@@ -408,32 +355,32 @@ impl State {
                 format!("request {id} expired before it was approved (approval_timeout); ask again")
             }
         };
-        let denial = Denial::refused("approval", message).of_role(&request.role);
+        let error = CallError::refused(Rule::Approval, message).of_role(&request.role);
         self.withdraw(connection, now);
-        Some(Err(denial))
+        Some(Err(error))
     }
 
-    /// Fails unless the wish brings evidence for each condition in `terms`.
+    /// Fails unless the request has the password and every approval that `terms` asks for.
     pub(super) fn check_conditions(
         &self,
         id: SessionId,
-        wish: &Wish,
+        asked: &ActivationRequest,
         terms: &Terms,
         now: Timestamp,
-    ) -> Result<(), Denial> {
-        let request = wish.request.as_ref().filter(|request| {
-            (request.session, &request.role, request.wanted) == (id, &wish.role, wish.wanted)
+    ) -> Result<(), CallError> {
+        let request = asked.request.as_ref().filter(|request| {
+            (request.session, &request.role, request.wanted) == (id, &asked.role, asked.wanted)
                 && request.denied_by.is_none()
                 && now < request.expires
         });
-        let role = shell_word(&wish.role);
+        let role = shell_word(&asked.role);
         if terms.reauthenticate
             && request.is_none_or(|request| request.authentication != Authentication::Passed)
         {
             let message = format!(
                 "{role} needs you to authenticate again; run `rbacctl assume-role {role}` on a terminal"
             );
-            return Err(Denial::refused("reauthenticate", message));
+            return Err(CallError::refused(Rule::Reauthenticate, message));
         }
         let still_has = |approver: &Approver, role: &str| {
             let identity = self
@@ -449,8 +396,8 @@ impl State {
             .find(|need| lacking(need, approvers, still_has) > 0)
         {
             None => Ok(()),
-            Some(need) => Err(Denial::refused(
-                &format!("approval:{}", need.role.name),
+            Some(need) => Err(CallError::refused(
+                Rule::ApprovalOf(need.role.name.clone()),
                 format!(
                     "{role} needs approval by {} (approval of {}); ask with `rbacctl assume-role {role} --reason TEXT`",
                     describe([(need, need.count)]),

@@ -1,52 +1,18 @@
-//! What the directory last said about each user who has a session.
+//! Taking in what the directory says about the users who have a session.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use rbac_common::engine::Uid;
-use rbac_directory::{Failure, Member, Person, Placement};
+use rbac_directory::{LookupError, Member, Person, ResolvedIdentity};
 
 use super::State;
-use crate::audit::{self, Actor};
-
-pub struct User {
-    pub placement: Placement,
-    /// `None` until the first look-up after a restart, and for a deleted account.
-    pub member: Option<Arc<Member>>,
-    /// Set while look-ups fail: nothing new is activated, and nothing running is ended.
-    pub failure: Option<Failure>,
-    /// The suspensions that are in the log already.
-    suspended: BTreeSet<String>,
-    pub jobs: usize,
-    pub sessions: usize,
-}
-
-impl User {
-    pub fn new(placement: Placement) -> Self {
-        Self {
-            placement,
-            member: None,
-            failure: None,
-            suspended: BTreeSet::new(),
-            jobs: 0,
-            sessions: 0,
-        }
-    }
-
-    fn actor(&self) -> Actor {
-        let identity = &self.placement.identity;
-        Actor {
-            user: Some(identity.name.clone()),
-            uid: Some(identity.uid.0),
-            ..Actor::default()
-        }
-    }
-}
+use super::user::User;
+use crate::audit::{Event, Rule};
 
 impl State {
-    pub fn placement(&self, uid: Uid) -> Option<&Placement> {
-        self.users.get(&uid).map(|user| &user.placement)
+    pub fn resolved(&self, uid: Uid) -> Option<&ResolvedIdentity> {
+        self.users.get(&uid).map(|user| &user.resolved)
     }
 
     pub fn member(&self, uid: Uid) -> Option<Arc<Member>> {
@@ -55,13 +21,13 @@ impl State {
 
     /// Everyone who has a session, with their names.
     pub fn present(&self) -> Vec<(Uid, String)> {
-        let named = |(uid, user): (&Uid, &User)| (*uid, user.placement.identity.name.clone());
+        let named = |(uid, user): (&Uid, &User)| (*uid, user.resolved.identity.name.clone());
         self.users.iter().map(named).collect()
     }
 
     /// Takes in a look-up of a user who has a session, and says whether their entries changed.
     /// If they did, the caller goes on to [`State::enforce`].
-    pub fn learn(&mut self, uid: Uid, found: &Result<Person, Failure>) -> bool {
+    pub fn learn(&mut self, uid: Uid, found: &Result<Person, LookupError>) -> bool {
         let Some(user) = self.users.get_mut(&uid) else {
             return false;
         };
@@ -69,31 +35,34 @@ impl State {
             Ok(person) => person,
             Err(failure) => {
                 if user.failure.replace(failure.clone()).is_none() {
-                    let line = audit::line("lookup-failed", &user.actor(), None, Some("directory"));
-                    line.with("message", failure).error();
+                    let event = Event::LookupFailed {
+                        message: failure.to_string(),
+                    };
+                    self.platform
+                        .log(event.about(&user.actor()).rule(Rule::Directory));
                 }
                 return false;
             }
         };
         (user.member, user.failure) = (person.member.clone(), None);
-        self.place_user(person.placement.clone())
+        self.set_identity(person.placement.clone())
     }
 
-    /// Like [`State::learn`], for entries that no look-up has confirmed.
-    pub fn place_user(&mut self, placement: Placement) -> bool {
-        let uid = placement.identity.uid;
+    /// Records which policy entries apply to a user, and says whether that is a change.
+    pub fn set_identity(&mut self, resolved: ResolvedIdentity) -> bool {
+        let uid = resolved.identity.uid;
         let Some(user) = self
             .users
             .get_mut(&uid)
-            .filter(|user| user.placement != placement)
+            .filter(|user| user.resolved != resolved)
         else {
             return false;
         };
-        user.placement = placement.clone();
-        self.engine.set_identity(placement.identity.clone());
+        user.resolved = resolved.clone();
+        self.engine.set_identity(resolved.identity.clone());
         for id in self.engine.sessions_of(uid).collect::<Vec<_>>() {
             if let Some(session) = self.sessions.get_mut(&id) {
-                session.placement = placement.clone();
+                session.resolved = resolved.clone();
             }
             self.save_anyway(id);
         }
@@ -107,14 +76,18 @@ impl State {
         };
         let suspended = self
             .engine
-            .authorized(&user.placement.identity, now)
+            .authorized(&user.resolved.identity, now)
             .suspended;
         for (role, why) in suspended
             .iter()
             .filter(|(role, _)| !user.suspended.contains(*role))
         {
-            let line = audit::line("suspend", &user.actor(), Some(role), Some(&why.rule()));
-            line.with("message", why).warning();
+            let record = Event::Suspend {
+                message: why.to_string(),
+            }
+            .about(&user.actor());
+            self.platform
+                .log(record.role(role.as_str()).rule(why.typed_rule()));
         }
         user.suspended = suspended.into_keys().collect();
     }

@@ -44,8 +44,8 @@ impl SingleThreaded {
         }
     }
 
-    /// Forks straight into `cgroup`, which spares the milliseconds that moving a process takes.
-    /// The child runs `body` and exits with what it returns.
+    /// Forks straight into `cgroup` with `CLONE_INTO_CGROUP`, since moving a process afterwards
+    /// takes milliseconds. The child runs `body` and exits with what it returns.
     pub fn fork_into(&self, cgroup: BorrowedFd<'_>, body: impl FnOnce() -> u8) -> io::Result<Pid> {
         let args = CloneArgs {
             flags: CLONE_INTO_CGROUP,
@@ -99,8 +99,9 @@ pub fn close_others_on_exec() -> io::Result<()> {
     checked(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) }).map(drop)
 }
 
-/// Undoes ignored signals, which exec would keep. systemd and Rust ignore SIGPIPE, and posix_spawn
-/// the C library's two own signals, which only the bare system call will touch.
+/// Resets every signal to its default action, since exec would keep it ignored. systemd and Rust
+/// ignore SIGPIPE, and posix_spawn ignores glibc's two internal signals, which glibc's sigaction(3)
+/// refuses to change. Hence the raw system call.
 pub fn restore_default_signals() {
     // The kernel's `struct sigaction`: no handler, no flags, an empty mask.
     let default = [0_u64; 4];

@@ -59,7 +59,7 @@ fn what_should_have_ended_meanwhile_is_ended_at_start() {
 
     host.stop_daemon();
     betty.run(&format!("cat {LEDGER}")).ok();
-    betty.run("exit").ok().says("once rbacd is back");
+    betty.run("exit").ok().says("when rbacd is back");
     dave.logout();
     host.sh(r#"sed -i 's/"employee", "trainee"/"employee"/' /etc/rbac/policy.toml; gpasswd -d carol accounting"#).ok();
     host.start_daemon();

@@ -1,0 +1,70 @@
+//! What the daemon and a keeper say to each other: `SetUp`, `JobMarkers` and `Launch` on a socket,
+//! in that order, and after that only signals. A keeper outlives an upgrade of the daemon, so the
+//! meaning of a signal never changes.
+
+use std::time::Duration;
+
+use rustix::process::Signal;
+use serde::{Deserialize, Serialize};
+
+use crate::clock::JobDeadline;
+use crate::process::AuditId;
+use crate::process::cgroup::Cgroup;
+
+/// Tells a keeper to end its job.
+pub const END: Signal = Signal::TERM;
+/// Tells it that the grace period is over.
+pub const KILL: Signal = Signal::USR1;
+/// Tells it to read its job's deadline again. A keeper of version 0.1.0 ignores this.
+pub const DEADLINE_MOVED: Signal = Signal::USR2;
+
+/// Start an audit session for this person, and create the job's cgroup.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SetUp {
+    pub login_uid: u32,
+    /// The caller's cgroup, as in /proc/PID/cgroup.
+    pub callers_cgroup: String,
+}
+
+/// How the job's processes will be recognised. The daemon saves it before it sends [`Launch`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobMarkers {
+    pub audit: AuditId,
+    pub cgroup: Cgroup,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ids {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Launch {
+    pub program: Vec<u8>,
+    pub argv: Vec<Vec<u8>>,
+    pub environment: Vec<String>,
+    pub directory: Vec<u8>,
+    /// Where a shell starts if it cannot enter `directory`. A command never starts elsewhere.
+    pub other_directory: Option<Vec<u8>>,
+    pub umask: u32,
+    /// The caller's resource limits, for a process that gains nothing but groups.
+    pub limits: Option<Vec<(Option<u64>, Option<u64>)>>,
+    /// The highest `RLIMIT_NPROC` for the job, so that it cannot use up the host's pids.
+    pub max_tasks: u64,
+    /// Who enters the directory.
+    pub caller: Ids,
+    /// Who runs the program.
+    pub runs_as: Ids,
+    pub capabilities: Vec<String>,
+    /// The groups that the seal keeps from being left behind; none means no seal.
+    pub sealed_groups: Vec<u32>,
+    /// Whether processes that the command leaves running are ended when it exits. After a hang-up
+    /// they are not.
+    pub ends_with_command: bool,
+    pub deadline: Option<JobDeadline>,
+    /// The session whose saved file has any later deadline.
+    pub session: u64,
+    pub grace: Duration,
+}

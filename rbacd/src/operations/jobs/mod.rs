@@ -1,0 +1,283 @@
+//! Deciding on role shells and commands, and handing them to a keeper.
+//!
+//! Whatever takes time is done first, on a [`Plan`]. The plan is then checked against the state of
+//! the moment and saved in one step, and only after that is the keeper told to launch. So no process
+//! ever holds credentials that the saved state does not account for.
+
+mod choice;
+mod launch;
+mod plan;
+mod program;
+mod request;
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use rbac_common::calls::{AssumeWithOptions, AwaitJob, CommandJob, RoleJob, RunWithOptions};
+use rbac_common::engine::Uid;
+use rbac_common::permission::Permission;
+use rbac_directory::Member;
+
+use super::roles;
+use crate::audit::{self, Actor, Event, Rule};
+use crate::daemon::identify::inspect;
+use crate::daemon::{Caller, Daemon, accounts, lookup};
+use crate::errors::CallError;
+use crate::keeper::protocol::{JobMarkers, SetUp};
+use crate::limits::check_lengths;
+use crate::process::{AuditId, Process, ProcessKey, procfs};
+use crate::state::records::{Job, Listed};
+use crate::sync::spawn_blocking;
+use crate::tasks::supervisor::{self, JobIdentity, supervise};
+use launch::Prepared;
+use plan::{Choice, Plan};
+use request::{CommandRequest, Purpose, shell_line};
+
+pub async fn assume(
+    daemon: &'static Daemon,
+    caller: Caller,
+    call: AssumeWithOptions,
+) -> Result<RoleJob, CallError> {
+    if !call.options.run_as.is_empty() {
+        return Err(CallError::usage(
+            "a role shell runs as its caller; leave out run_as",
+        ));
+    }
+    let asked = roles::gather_request(daemon, &caller, &call.role, call.options.seconds).await?;
+    let command = CommandRequest::new(call.argv, call.options)?;
+    let started = start(daemon, caller, command, Purpose::Assume(Box::new(asked))).await?;
+    let until = daemon
+        .state()
+        .until(caller.session()?, &call.role, Timestamp::now());
+    Ok(RoleJob {
+        job: started.job.0,
+        link: started.link.into(),
+        drops_role: started.is_transient,
+        until: until.unwrap_or_default(),
+    })
+}
+
+pub async fn run(
+    daemon: &'static Daemon,
+    caller: Caller,
+    call: RunWithOptions,
+) -> Result<CommandJob, CallError> {
+    check_lengths(&[&call.options.run_as])?;
+    if call.options.seconds != 0 {
+        return Err(CallError::usage(
+            "a listed command lasts as long as its role; leave out seconds",
+        ));
+    }
+    let run_as = Some(call.options.run_as.clone()).filter(|name| !name.is_empty());
+    let command = CommandRequest::new(call.argv, call.options)?;
+    let started = start(daemon, caller, command, Purpose::Run(run_as)).await?;
+    Ok(CommandJob {
+        job: started.job.0,
+        link: started.link.into(),
+    })
+}
+
+pub async fn await_job(
+    daemon: &'static Daemon,
+    caller: Caller,
+    call: AwaitJob,
+) -> Result<String, CallError> {
+    let session = caller.own_session().ok();
+    let outcome = daemon.until(|state| {
+        let outcome = state.job_outcome(Uid(caller.uid), session, AuditId(call.job));
+        outcome.or_else(|| (!daemon.is_connected(&caller)).then(String::new))
+    });
+    Ok(outcome.await)
+}
+
+struct Started {
+    job: AuditId,
+    /// The caller's end of the socket to the keeper.
+    link: OwnedFd,
+    /// Whether the role is dropped when the job is gone.
+    is_transient: bool,
+}
+
+async fn start(
+    daemon: &'static Daemon,
+    caller: Caller,
+    command: CommandRequest,
+    purpose: Purpose,
+) -> Result<Started, CallError> {
+    let command = Arc::new(command);
+    for _ in 0..5 {
+        let member = member(daemon, &caller).await?;
+        let plan = Arc::new(Plan::new(
+            &daemon.state(),
+            &caller,
+            member,
+            &command,
+            &purpose,
+        )?);
+        if let Some(started) = attempt(daemon, caller, plan, &command, &purpose).await? {
+            return Ok(started);
+        }
+    }
+    Err(CallError::fault(
+        "your roles kept changing while the command was being started; try again",
+    ))
+}
+
+/// `None` if the policy or the session's roles changed after the plan was made.
+async fn attempt(
+    daemon: &'static Daemon,
+    caller: Caller,
+    plan: Arc<Plan>,
+    command: &Arc<CommandRequest>,
+    purpose: &Purpose,
+) -> Result<Option<Started>, CallError> {
+    let cannot_start = |error| {
+        CallError::fault(format!(
+            "cannot start the process: {error}; see `rbacctl doctor`"
+        ))
+    };
+    let actor = daemon.state().session(plan.session)?.actor();
+    let preparing = spawn_blocking({
+        let (plan, command) = (plan.clone(), command.clone());
+        move || launch::prepare(daemon, &caller, &plan, &command)
+    });
+    // If no rule matches, `prepare` only words the refusal, and no keeper is needed.
+    if matches!(&plan.choice, Choice::Rules(rules) if rules.is_empty()) {
+        return preparing.await?.map(|_| None);
+    }
+    let mut keeper = daemon.spare.take().map_err(cannot_start)?;
+    let setting_up = async {
+        let set_up = SetUp {
+            login_uid: actor.login_uid.unwrap_or(caller.uid),
+            callers_cgroup: callers_cgroup(&caller).await?,
+        };
+        keeper.channel.set_up(&set_up).await.map_err(cannot_start)
+    };
+    let account = accounts::check_account(daemon, plan.session);
+    let (prepared, markers, account) = tokio::join!(preparing, setting_up, account);
+    let (mut prepared, (), markers) = (prepared??, account?, markers?);
+
+    let job = record(&prepared, command, markers, keeper.key);
+    let (audit, identity) = (job.audit, JobIdentity::of(&job));
+    let Some(is_transient) = commit(daemon, &caller, &plan, job, purpose)? else {
+        return Ok(None);
+    };
+    log_command(&actor, audit, &prepared, command);
+    let saved = daemon
+        .state()
+        .session(plan.session)?
+        .job(audit)
+        .map(|job| job.deadline);
+    prepared.launch.deadline = saved.flatten();
+    prepared.launch.ends_with_command = is_transient;
+
+    daemon.spare.refill_after(keeper.subprocess.process.clone());
+    let child = supervisor::Keeper::Child(keeper.subprocess);
+    supervise(daemon, plan.session, identity, std::future::ready(child));
+    keeper
+        .channel
+        .launch(&prepared.launch)
+        .await
+        .map_err(cannot_start)?;
+    Ok(Some(Started {
+        job: audit,
+        link: keeper.caller_link,
+        is_transient,
+    }))
+}
+
+/// The job as it is saved.
+fn record(
+    prepared: &Prepared,
+    command: &CommandRequest,
+    markers: JobMarkers,
+    keeper: ProcessKey,
+) -> Job {
+    Job {
+        audit: markers.audit,
+        keeper,
+        cgroup: markers.cgroup,
+        uid: prepared.launch.runs_as.uid,
+        run_as: prepared.run_as.clone(),
+        command: shell_line(&prepared.command_line)
+            .chars()
+            .take(200)
+            .collect(),
+        roles: prepared.roles.clone(),
+        listed: prepared.rule.as_ref().map(|rule| Listed {
+            rule: Permission::Command(rule.command.clone()),
+            arguments: (command.size() <= Listed::SAVED_BYTES)
+                .then(|| command.argv.iter().skip(1).cloned().collect()),
+        }),
+        ending: None,
+        deadline: None,
+    }
+}
+
+fn log_command(actor: &Actor, job: AuditId, prepared: &Prepared, command: &CommandRequest) {
+    let event = Event::Command {
+        job: job.0,
+        run_as: prepared.run_as.clone(),
+        capabilities: prepared.launch.capabilities.clone(),
+        directory: String::from_utf8_lossy(&command.directory).into_owned(),
+        command: shell_line(&prepared.command_line),
+    };
+    let listed = prepared.rule.as_ref().map(|rule| rule.at.file_and_line());
+    let record = event
+        .about(actor)
+        .role(prepared.roles.first().map(String::as_str));
+    audit::log(record.rule(listed.map_or(Rule::AssumeRole, Rule::Listed)));
+}
+
+/// The caller's account as last seen. Only after a restart does that take a look-up.
+async fn member(daemon: &'static Daemon, caller: &Caller) -> Result<Arc<Member>, CallError> {
+    let uid = Uid(caller.uid);
+    caller.own_session()?;
+    let known = daemon.state().member(uid);
+    let member = match known {
+        Some(member) => Some(member),
+        None => lookup::look_up_caller(daemon, caller).await?.member,
+    };
+    member.ok_or_else(|| CallError::refused(Rule::UnknownUser, "your account no longer exists"))
+}
+
+async fn callers_cgroup(caller: &Caller) -> Result<String, CallError> {
+    let key = caller.snapshot.map(|snapshot| snapshot.key);
+    let read = move || match key.map_or(Ok(None), Process::reopen)? {
+        Some(process) => process.read(procfs::cgroup),
+        None => Ok(None),
+    };
+    let (cgroup, _) = inspect(read).await?;
+    cgroup.ok_or_else(|| CallError::refused(Rule::NoProcess, "the calling process is gone"))
+}
+
+/// Records the job, unless the plan is stale. Says whether its role goes when it does.
+fn commit(
+    daemon: &Daemon,
+    caller: &Caller,
+    plan: &Plan,
+    job: Job,
+    purpose: &Purpose,
+) -> Result<Option<bool>, CallError> {
+    daemon.check_connected(caller)?;
+    let asked = match purpose {
+        Purpose::Assume(asked) => Some(&**asked),
+        Purpose::Run(_) => None,
+    };
+    let mut state = daemon.state();
+    let session = state.session(plan.session)?;
+    let is_there = |role: &String| {
+        asked.is_some_and(|asked| asked.role == *role)
+            || session.active().any(|activation| activation.role == *role)
+    };
+    if !Arc::ptr_eq(&plan.policy, state.engine.policy()) || !job.roles.iter().all(is_there) {
+        return Ok(None);
+    }
+    state.add_job(plan.session, job, asked, Timestamp::now())?;
+    let activation =
+        asked.and_then(|asked| state.sessions.get(&plan.session)?.activation(&asked.role));
+    Ok(Some(
+        activation.is_some_and(|activation| activation.transient),
+    ))
+}

@@ -1,0 +1,141 @@
+//! Copying what a job needs out of the state, so that the slow steps can run without its lock.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use rbac_common::engine::SessionId;
+use rbac_common::permission::Command;
+use rbac_common::policy::{Location, Policy};
+use rbac_directory::{Directory, Member};
+
+use super::request::{CommandRequest, Purpose};
+use crate::daemon::Caller;
+use crate::errors::CallError;
+use crate::state::State;
+
+/// A command rule that matches, if the program turns out to be the one it names.
+#[derive(Clone)]
+pub struct CommandRule {
+    pub command: Command,
+    pub active_role: String,
+    pub at: Location,
+}
+
+/// What the state says, for the work that is done outside its lock.
+pub struct Plan {
+    pub session: SessionId,
+    pub policy: Arc<Policy>,
+    pub member: Arc<Member>,
+    /// Roles whose groups the caller has already: the login's standing ones, and its own job's.
+    pub standing: Vec<String>,
+    pub inherited: Vec<String>,
+    pub choice: Choice,
+}
+
+pub enum Choice {
+    Role(String),
+    Rules(Vec<CommandRule>),
+}
+
+impl Plan {
+    /// The gids that `roles` and their juniors give. This blocks.
+    ///
+    /// A group that this host does not have is left out: one policy serves many hosts.
+    pub fn gids_of<'r>(
+        &self,
+        directory: &Directory,
+        roles: impl Iterator<Item = &'r String>,
+    ) -> Result<Vec<u32>, CallError> {
+        let roles = self.policy.with_juniors(roles.map(String::as_str));
+        let names: BTreeSet<&str> = roles
+            .iter()
+            .flat_map(|role| &role.groups)
+            .map(|name| name.value.as_str())
+            .collect();
+        if names.is_empty() {
+            return Ok(Vec::new());
+        }
+        Ok(directory
+            .gids(names)?
+            .into_iter()
+            .map(|(_, gid)| gid)
+            .collect())
+    }
+
+    pub fn new(
+        state: &State,
+        caller: &Caller,
+        member: Arc<Member>,
+        command: &CommandRequest,
+        purpose: &Purpose,
+    ) -> Result<Self, CallError> {
+        let id = caller.own_session()?;
+        let session = state.session(id)?;
+        state.check_room_for_job(id)?;
+        let choice = match purpose {
+            Purpose::Assume(asked) => {
+                state.terms(id, asked, Timestamp::now())?;
+                Choice::Role(asked.role.clone())
+            }
+            Purpose::Run(run_as) => {
+                Choice::Rules(matching_rules(state, id, command, run_as.as_deref())?)
+            }
+        };
+        let own_job = caller
+            .location
+            .and_then(|location| session.job(location.job?))
+            .filter(|job| job.uid == caller.uid);
+        let is_inherited = |role: &String| own_job.is_some_and(|job| job.roles.contains(role));
+        let (standing, others): (Vec<_>, _) =
+            session.active().partition(|activation| activation.standing);
+        let standing = standing
+            .iter()
+            .filter(|activation| !activation.login_gids.is_empty());
+        let with_groups = others
+            .iter()
+            .filter(|activation| !activation.groups.is_empty());
+        Ok(Self {
+            session: id,
+            policy: state.engine.policy().clone(),
+            member,
+            standing: standing.map(|activation| activation.role.clone()).collect(),
+            inherited: with_groups
+                .map(|activation| activation.role.clone())
+                .filter(is_inherited)
+                .collect(),
+            choice,
+        })
+    }
+}
+
+fn matching_rules(
+    state: &State,
+    id: SessionId,
+    command: &CommandRequest,
+    run_as: Option<&str>,
+) -> Result<Vec<CommandRule>, CallError> {
+    let words = command.words();
+    let (program, arguments) = words
+        .split_first()
+        .ok_or_else(|| CallError::usage("name a command to run"))?;
+    let name = Path::new(program)
+        .file_name()
+        .and_then(OsStr::to_str)
+        .unwrap_or_default();
+    let paths: Vec<&str> = state.engine.command_paths(id, name).into_iter().collect();
+    let grants = state.engine.commands_for(id, &paths, arguments).into_iter();
+    let user = state.session(id)?.user();
+    let grants = grants.filter(|rule| {
+        run_as.is_none_or(|name| rule.command.run_as.as_deref().unwrap_or(user) == name)
+    });
+    Ok(grants
+        .map(|rule| CommandRule {
+            command: rule.command.clone(),
+            active_role: rule.grant.active_role.to_owned(),
+            at: rule.grant.at.clone(),
+        })
+        .collect())
+}

@@ -1,0 +1,88 @@
+//! What a caller asks to have run, before any rule is applied.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use rbac_common::calls::JobOptions;
+use rbac_common::spelling::shell_word;
+
+use crate::audit::Limit;
+use crate::errors::CallError;
+use crate::limits::{COMMAND_BYTES, TEXT_BYTES};
+use crate::state::ActivationRequest;
+
+/// What a caller wants run.
+pub struct CommandRequest {
+    /// Empty for their shell.
+    pub argv: Vec<Vec<u8>>,
+    pub directory: Vec<u8>,
+    pub environment: Vec<String>,
+}
+
+pub enum Purpose {
+    /// Anything, as the caller, with a role's groups.
+    Assume(Box<ActivationRequest>),
+    /// A listed command, by a rule that runs it as this user if one is named.
+    Run(Option<String>),
+}
+
+impl CommandRequest {
+    pub fn new(argv: Vec<Vec<u8>>, options: JobOptions) -> Result<Self, CallError> {
+        let variables = options
+            .environment
+            .into_iter()
+            .filter_map(|bytes| String::from_utf8(bytes).ok());
+        let request = Self {
+            argv,
+            directory: options.directory,
+            environment: variables.collect(),
+        };
+        request.check().map(|()| request)
+    }
+
+    pub fn size(&self) -> usize {
+        self.argv.iter().map(|argument| argument.len() + 1).sum()
+    }
+
+    fn check(&self) -> Result<(), CallError> {
+        if self.size() > COMMAND_BYTES
+            || self.directory.len() > TEXT_BYTES
+            || self.environment.len() > 256
+        {
+            let message = format!(
+                "the command is over the limit of {} KiB; pass its input on stdin",
+                COMMAND_BYTES >> 10
+            );
+            return Err(CallError::limit(Limit::Command, message));
+        }
+        if self
+            .argv
+            .iter()
+            .chain([&self.directory])
+            .any(|text| text.contains(&0))
+        {
+            return Err(CallError::usage("an argument cannot hold a NUL byte"));
+        }
+        Ok(())
+    }
+
+    pub fn words(&self) -> Vec<&OsStr> {
+        self.argv
+            .iter()
+            .map(|word| OsStr::from_bytes(word))
+            .collect()
+    }
+}
+
+/// A command as a shell would read it back.
+pub fn shell_line(words: &[impl AsRef<[u8]>]) -> String {
+    let word = |word: &[u8]| match str::from_utf8(word) {
+        Ok(text) => shell_word(text).into_owned(),
+        Err(_) => format!("$'{}'", word.escape_ascii()),
+    };
+    words
+        .iter()
+        .map(|bytes| word(bytes.as_ref()))
+        .collect::<Vec<_>>()
+        .join(" ")
+}

@@ -1,0 +1,14 @@
+//! The daemon's use cases. Each method of the interface has one function here, which takes the
+//! daemon, the caller and the call's arguments.
+
+pub mod administration;
+pub mod approvals;
+pub mod checks;
+mod endings;
+pub mod jobs;
+pub mod logins;
+pub mod reauthentication;
+pub mod recovery;
+pub mod reload;
+pub mod review;
+pub mod roles;

@@ -1,0 +1,118 @@
+//! An activation that is asked for, and the password and approvals gathered for it so far.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use rbac_common::engine::{Identity, NeededApproval, SessionId, Uid};
+
+use crate::audit::Actor;
+use crate::pam::Outcome;
+
+/// One connection of a caller. Unlike its bus name, this is not used again when the bus restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(pub u64);
+
+/// An activation that someone asks for.
+#[derive(Debug, Default)]
+pub struct ActivationRequest {
+    pub role: String,
+    pub wanted: Option<Duration>,
+    /// The password and approvals gathered for it. One attempt uses them up.
+    pub request: Option<PendingRequest>,
+}
+
+#[derive(Debug)]
+pub struct PendingRequest {
+    /// The number that approvers answer, or 0 if it needs no approval.
+    pub id: u64,
+    pub session: SessionId,
+    pub uid: Uid,
+    pub role: String,
+    pub wanted: Option<Duration>,
+    pub reason: String,
+    /// This also tells it from a later request on the same connection.
+    pub made: Timestamp,
+    pub expires: Timestamp,
+    pub authentication: Authentication,
+    pub needs: Vec<NeededApproval>,
+    pub approvers: Vec<Approver>,
+    pub denied_by: Option<String>,
+    /// Whether approvers have been told. That waits until the requester has authenticated.
+    pub is_announced: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Authentication {
+    NotAsked,
+    Due,
+    UnderWay,
+    Passed,
+    Failed(Outcome),
+}
+
+#[derive(Debug)]
+pub struct Approver {
+    pub identity: Identity,
+    /// Which of the roles that may approve were effective for them when they did.
+    pub roles: BTreeSet<String>,
+    pub actor: Actor,
+}
+
+/// Who must approve, in words, such as `2 of controller or cfo, and 1 of security`.
+pub fn describe<'n>(needs: impl IntoIterator<Item = (&'n NeededApproval, u32)>) -> String {
+    let each = needs
+        .into_iter()
+        .map(|(need, count)| format!("{count} of {}", need.by.join(" or ")));
+    each.collect::<Vec<_>>().join(", and ")
+}
+
+impl PendingRequest {
+    pub fn approver_names(&self) -> Vec<String> {
+        self.approvers
+            .iter()
+            .map(|approver| approver.identity.name.clone())
+            .collect()
+    }
+
+    /// Each need that is not yet met, with how many approvals it lacks.
+    pub fn missing(&self) -> impl Iterator<Item = (&NeededApproval, u32)> {
+        let lacking = |need| {
+            Some((need, lacking(need, &self.approvers, |_, _| true))).filter(|(_, n)| *n > 0)
+        };
+        self.needs.iter().filter_map(lacking)
+    }
+
+    pub fn is_open(&self, now: Timestamp) -> bool {
+        self.is_announced
+            && self.denied_by.is_none()
+            && now < self.expires
+            && self.missing().next().is_some()
+    }
+
+    /// The roles whose holders may approve it.
+    pub fn by_roles(&self) -> impl Iterator<Item = &String> {
+        self.needs.iter().flat_map(|need| &need.by)
+    }
+}
+
+/// How many approvals `need` still lacks. `still_has` says whether an approver has a role even now.
+pub fn lacking(
+    need: &NeededApproval,
+    approvers: &[Approver],
+    still_has: impl Fn(&Approver, &str) -> bool,
+) -> u32 {
+    let counts = |approver: &&Approver| {
+        need.by
+            .iter()
+            .any(|role| approver.roles.contains(role) && still_has(approver, role))
+    };
+    need.count.saturating_sub(
+        approvers
+            .iter()
+            .filter(counts)
+            .count()
+            .try_into()
+            .unwrap_or(u32::MAX),
+    )
+}

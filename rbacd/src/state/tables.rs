@@ -1,0 +1,116 @@
+//! The state itself. The other files of this folder each add the methods for one kind of change.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+
+use jiff::Timestamp;
+use rbac_common::calls::signals::SessionChanged;
+use rbac_common::engine::{Engine, Refusal, SessionId, Uid};
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::effects::Effect;
+use super::index::Index;
+use super::pending::{ConnectionId, PendingRequest};
+use super::platform::Platform;
+use super::records::Session;
+use super::user::User;
+use crate::audit::Record;
+use crate::errors::CallError;
+use crate::process::AuditId;
+use crate::process::terminal::Notice;
+
+pub struct State {
+    pub engine: Engine,
+    pub sessions: BTreeMap<SessionId, Session>,
+    /// Why the policy in force is not the one on disk.
+    pub policy_problem: Option<String>,
+    /// Everyone who has a session.
+    pub(super) users: HashMap<Uid, User>,
+    pub(super) index: Index,
+    pub(super) requests: BTreeMap<ConnectionId, PendingRequest>,
+    /// Why the last few jobs were ended, for their callers to ask.
+    pub(super) ended_jobs: VecDeque<(AuditId, Uid, String)>,
+    /// When each session next needs a warning or reaches a deadline.
+    pub(super) alarms: BTreeSet<(Timestamp, SessionId)>,
+    /// When the host booted, by the wall clock as we last read it.
+    pub(super) booted: Timestamp,
+    pub(super) platform: Box<dyn Platform>,
+    effects: UnboundedSender<Effect>,
+}
+
+impl State {
+    pub fn new(
+        engine: Engine,
+        platform: Box<dyn Platform>,
+        booted: Timestamp,
+        effects: UnboundedSender<Effect>,
+    ) -> Self {
+        Self {
+            engine,
+            sessions: BTreeMap::new(),
+            policy_problem: None,
+            users: HashMap::new(),
+            index: Index::default(),
+            requests: BTreeMap::new(),
+            ended_jobs: VecDeque::new(),
+            alarms: BTreeSet::new(),
+            booted,
+            platform,
+            effects,
+        }
+    }
+
+    pub fn session(&self, id: SessionId) -> Result<&Session, CallError> {
+        self.sessions
+            .get(&id)
+            .ok_or_else(|| Refusal::NoSession.into())
+    }
+
+    pub(super) fn session_mut(&mut self, id: SessionId) -> Result<&mut Session, CallError> {
+        self.sessions
+            .get_mut(&id)
+            .ok_or_else(|| Refusal::NoSession.into())
+    }
+
+    pub fn sessions_of(&self, uid: Uid) -> impl Iterator<Item = &Session> {
+        self.engine
+            .sessions_of(uid)
+            .filter_map(|id| self.sessions.get(&id))
+    }
+
+    /// Sending cannot fail, since the receiver lives as long as the daemon.
+    pub(super) fn emit(&self, effect: Effect) {
+        let _ = self.effects.send(effect);
+    }
+
+    /// Wakes the calls that wait on a session, and signals the change on the bus.
+    pub(super) fn announce_change(&self, id: SessionId) {
+        self.emit(Effect::Signal(SessionChanged { session: id.0 }.into()));
+    }
+
+    /// Saves a change that the caller undoes if this fails.
+    pub(super) fn save(&mut self, id: SessionId) -> Result<(), CallError> {
+        let session = self.sessions.get(&id).ok_or(Refusal::NoSession)?;
+        self.platform.save(session).map_err(CallError::unsaved)
+    }
+
+    /// Saves a change that is kept even if saving fails, such as an ending.
+    pub(super) fn save_anyway(&mut self, id: SessionId) {
+        if let Some(session) = self.sessions.get(&id)
+            && let Err(error) = self.platform.save_urgently(session)
+        {
+            let message = format!("cannot save session {id}: {error}");
+            self.platform.log(Record::fault(message));
+        }
+    }
+
+    /// Has a line written to each terminal of a session.
+    pub(super) fn tell(&self, session: &Session, text: &str) {
+        self.emit(Effect::Tell(Notice {
+            uid: session.uid().0,
+            login_uid: session.login_uid,
+            leader: session.leader,
+            terminals: session.terminals.clone(),
+            text: text.to_owned(),
+        }));
+    }
+}

@@ -1,0 +1,8 @@
+//! Background work that takes time. Each task reports back to the state when it is done.
+
+pub mod alarms;
+pub mod effects;
+pub mod leaders;
+pub mod refresh;
+pub mod standing;
+pub mod supervisor;
