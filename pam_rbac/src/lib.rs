@@ -7,7 +7,6 @@
 mod account;
 mod choice;
 mod login;
-mod login_data;
 mod options;
 mod system;
 

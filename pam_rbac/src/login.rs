@@ -159,3 +159,15 @@ fn change_groups(change: impl FnOnce(&mut Vec<Gid>)) -> Result<bool, Error> {
 fn audit_session() -> Option<Vec<u8>> {
     std::fs::read("/proc/self/sessionid").ok()
 }
+
+/// A [`Login`] is kept in PAM's module data, so that each hook finds what the one before it did.
+impl Transaction<'_> {
+    /// The login that an earlier hook of this transaction opened.
+    fn recall(&self) -> Option<Login> {
+        self.data::<Option<Login>>().flatten()
+    }
+
+    fn remember(&mut self, login: Option<Login>) {
+        self.set_data(Box::new(login));
+    }
+}
