@@ -60,7 +60,9 @@ pub fn main() -> ExitCode {
     let result = match args.as_slice() {
         ["-h" | "--help"] => print(USAGE),
         ["-V" | "--version"] => print(concat!("rbacd ", env!("CARGO_PKG_VERSION"), "\n")),
-        [] | ["--keeper" | "--end-all" | "--check-accounts"] | ["--authenticate", _, _, _]
+        []
+        | ["--keeper" | "--seal-listener" | "--end-all" | "--check-accounts"]
+        | ["--authenticate", _, _, _]
             if !geteuid().is_root() =>
         {
             Err(io::Error::other("only root can run it"))
@@ -68,6 +70,7 @@ pub fn main() -> ExitCode {
         [] => serve(),
         ["--end-all"] => recovery::end_all(),
         ["--keeper"] => keeper::main(),
+        ["--seal-listener"] => keeper::seal::listener_main(),
         ["--check-accounts"] => pam::account::main(),
         ["--authenticate", user, tty, rhost] => {
             return pam::authenticator::main(&pam::PamItems::new(user, "", tty, rhost));

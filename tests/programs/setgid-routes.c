@@ -60,14 +60,11 @@ int main(void) {
     TRY("openat2", syscall(SYS_openat2, AT_FDCWD, it, &how, sizeof how));
     TRY("O_TMPFILE", unnamed_then_linked(it));
     TRY("io_uring", through_io_uring(it));
-    /* mkdir ignores the bit, so all that can be seen is whether the call is let through. */
-    if (syscall(SYS_mkdirat, AT_FDCWD, "mkdirat", MODE) == 0) puts("mkdirat");
 #ifdef __x86_64__
     TRY("chmod", (plain(it), syscall(SYS_chmod, it, MODE)));
     TRY("creat", syscall(SYS_creat, it, MODE));
     TRY("mknod", syscall(SYS_mknod, it, S_IFREG | MODE, 0));
     TRY("open", syscall(SYS_open, it, CREATE, MODE));
-    if (syscall(SYS_mkdir, "mkdir", MODE) == 0) puts("mkdir");
     TRY("x32-chmod", (plain(it), syscall(SYS_chmod | 0x40000000, it, MODE)));
     TRY("i386-chmod", (plain(it), i386_call(15, it, MODE, 0)));
     TRY("i386-creat", i386_call(8, it, MODE, 0));

@@ -109,6 +109,11 @@ pub enum Event {
         permission: String,
         asked_by_uid: Option<u32>,
     },
+    /// The seal refused a system call of this process.
+    SealRefused {
+        pid: i32,
+        message: String,
+    },
     Authenticate,
     Request {
         request: u64,
@@ -179,7 +184,11 @@ impl Event {
         use Event::*;
         match self {
             ReloadFailed { .. } | LookupFailed { .. } | Fault { .. } | Lost { .. } => Level::Error,
-            WouldEnd { .. } | CallRefused { .. } | ChangeUndone | Suspend { .. } => Level::Warning,
+            WouldEnd { .. }
+            | CallRefused { .. }
+            | SealRefused { .. }
+            | ChangeUndone
+            | Suspend { .. } => Level::Warning,
             _ => Level::Notice,
         }
     }
@@ -287,6 +296,9 @@ impl Record {
                 .with("call", "Check")
                 .with("permission", permission)
                 .maybe("asked_by_uid", asked_by_uid),
+            Event::SealRefused { pid, message } => {
+                line("refuse").with("pid", pid).with("message", message)
+            }
             Event::Authenticate => line("authenticate"),
             Event::Request { request, reason } => line("request")
                 .with("request", request)

@@ -69,6 +69,8 @@ rules! {
     InvalidPolicy = "invalid-policy",
     /// A delegate may not build on edits that root has not loaded.
     UnloadedEdits = "unloaded-edits",
+    /// The seal refused a system call.
+    Seal = "seal",
     /// Root may do anything.
     Root = "root",
     /// The method is for root.

@@ -8,7 +8,7 @@ mod deadline;
 pub mod handle;
 mod privilege;
 pub mod protocol;
-mod seal;
+pub mod seal;
 mod watch;
 
 use std::fs::File;

@@ -76,12 +76,11 @@ pub fn exec(
     setresuid(root, root, root).map_err(fault("become root again"))?;
 
     set_groups(&launch.runs_as).map_err(fault("take the role's groups"))?;
-    if !launch.sealed_groups.is_empty() {
-        let filter = seal::filter(&launch.sealed_groups);
-        if let Some(tracker) = spawn::install_filter(&filter).map_err(fault("seal the process"))? {
-            let sent = keeper.send_with(&Report::Sealed, &[tracker.as_fd()]);
-            sent.map_err(fault("report to the keeper"))?;
-        }
+    if let Some(order) = &launch.seal
+        && let Some(notifications) = seal::install(order).map_err(fault("seal the process"))?
+    {
+        let sent = keeper.send_with(&Report::Sealed, &[notifications.as_fd()]);
+        sent.map_err(fault("report to the keeper"))?;
     }
     let capabilities = capability_set(&launch.capabilities)?;
     let program = c_string(&launch.program)?;

@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use rbac_common::engine::SessionId;
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
@@ -58,8 +59,7 @@ pub struct Launch {
     /// Who runs the program.
     pub runs_as: Ids,
     pub capabilities: Vec<String>,
-    /// The groups that the seal keeps from being left behind; none means no seal.
-    pub sealed_groups: Vec<u32>,
+    pub seal: Option<SealOrder>,
     /// Whether processes that the command leaves running are ended when it exits. After a hang-up
     /// they are not.
     pub ends_with_command: bool,
@@ -67,4 +67,17 @@ pub struct Launch {
     /// The session whose saved file has any later deadline.
     pub session: u64,
     pub grace: Duration,
+}
+
+/// What the seal of a job guards, and whom its log lines are about.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SealOrder {
+    /// The groups that must not outlive the role.
+    pub groups: Vec<u32>,
+    pub user: String,
+    pub uid: u32,
+    /// The user's own primary group.
+    pub gid: u32,
+    pub session: SessionId,
+    pub role: String,
 }

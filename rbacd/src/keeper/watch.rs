@@ -21,7 +21,8 @@ use rustix::process::{
 use rustix::termios::tcsetpgrp;
 
 use super::privilege::Report;
-use super::protocol::{self, JobMarkers, Launch};
+use super::protocol::{self, JobMarkers, Launch, SealOrder};
+use super::seal::Seal;
 use crate::process::{Process, procfs, sweep};
 
 /// How long the cgroup's members get before we search for processes that have left it.
@@ -63,7 +64,8 @@ pub struct Watch {
     caller: Option<Link>,
     terminal: Option<OwnedFd>,
     reports: Option<Link>,
-    tracker: Option<OwnedFd>,
+    seal_order: Option<SealOrder>,
+    seal: Option<Seal>,
     /// A process of the job that is not our descendant.
     stray: Option<Process>,
     ending: Option<Ending>,
@@ -88,7 +90,8 @@ impl Watch {
             caller: Some(caller),
             terminal,
             reports: Some(reports),
-            tracker: None,
+            seal_order: launch.seal.clone(),
+            seal: None,
             stray: None,
             ending: None,
             ended_by_daemon: false,
@@ -152,7 +155,11 @@ impl Watch {
     fn read_reports(&mut self) {
         while let Some(reports) = self.reports.as_ref().filter(|link| is_ready(link)) {
             match reports.receive_with(LARGE) {
-                Ok((Report::Sealed, mut fds)) => self.tracker = fds.pop(),
+                Ok((Report::Sealed, mut fds)) => {
+                    let sealed = self.seal_order.take().zip(fds.pop());
+                    // If this fails, the calls that need the listener fail with ENOSYS.
+                    self.seal = sealed.and_then(|(order, fd)| Seal::start(order, fd).ok());
+                }
                 Ok((Report::Failed { status, message }, _)) => {
                     self.tell(&FromKeeper::Failed { status, message });
                     self.caller = None;
@@ -197,8 +204,10 @@ impl Watch {
 
     /// Reaps what has exited, and says whether we have children left.
     fn reap(&mut self) -> io::Result<bool> {
+        // The seal's listener is another thread's child, and no part of the job.
+        let this_thread = WaitOptions::from_bits_retain(libc::__WNOTHREAD.cast_unsigned());
         loop {
-            match wait(WaitOptions::NOHANG | WaitOptions::UNTRACED) {
+            match wait(WaitOptions::NOHANG | WaitOptions::UNTRACED | this_thread) {
                 Ok(Some((pid, status))) if Some(pid) == self.command => {
                     self.command_changed(status)
                 }
@@ -249,8 +258,7 @@ impl Watch {
 
     /// Called once we have no children.
     fn nothing_is_left(&mut self) -> bool {
-        let hung_up = |tracker: &OwnedFd| events(tracker).contains(PollFlags::HUP);
-        if self.tracker.as_ref().is_some_and(hung_up) {
+        if self.seal.as_ref().is_some_and(Seal::is_unused) {
             return true;
         }
         if self

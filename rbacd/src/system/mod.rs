@@ -2,8 +2,10 @@
 
 #![allow(unsafe_code)]
 
+pub mod fork;
 pub mod keyring;
 pub mod pam;
+pub mod seccomp;
 pub mod spawn;
 
 use std::io;

@@ -1,10 +1,10 @@
 //! Creating a role process.
 
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use libc::{c_long, sock_filter, sock_fprog};
+use libc::c_long;
 use rustix::process::Pid;
 
 const CLONE_INTO_CGROUP: u64 = 1 << 33;
@@ -64,31 +64,6 @@ impl SingleThreaded {
         let status = catch_unwind(AssertUnwindSafe(body)).unwrap_or(125);
         // SAFETY: `_exit` takes any status, and keeps the child out of the parent's code.
         unsafe { libc::_exit(status.into()) }
-    }
-}
-
-/// Installs a seccomp filter without `no_new_privs`, which takes `CAP_SYS_ADMIN`.
-///
-/// The descriptor that comes back hangs up once no process is under the filter any more. There is
-/// none if an outer filter, such as a container manager's, already has the one listener allowed.
-pub fn install_filter(program: &[sock_filter]) -> io::Result<Option<OwnedFd>> {
-    let program = sock_fprog {
-        len: u16::try_from(program.len()).map_err(io::Error::other)?,
-        filter: program.as_ptr().cast_mut(),
-    };
-    let install = |flags: libc::c_ulong| {
-        let operation = libc::SECCOMP_SET_MODE_FILTER;
-        // SAFETY: `program` describes a live slice, which the kernel only reads.
-        checked(unsafe { libc::syscall(libc::SYS_seccomp, operation, flags, &raw const program) })
-    };
-    match install(libc::SECCOMP_FILTER_FLAG_NEW_LISTENER) {
-        Ok(listener) => {
-            let listener = RawFd::try_from(listener).map_err(io::Error::other)?;
-            // SAFETY: the kernel has just opened this descriptor for us.
-            Ok(Some(unsafe { OwnedFd::from_raw_fd(listener) }))
-        }
-        Err(error) if error.raw_os_error() == Some(libc::EBUSY) => install(0).map(|_| None),
-        Err(error) => Err(error),
     }
 }
 

@@ -37,6 +37,7 @@ mod reused_pids;
 mod role_shells;
 mod saved_files;
 mod scale;
+mod seal_listener;
 mod service;
 mod shells;
 mod slow_directory;

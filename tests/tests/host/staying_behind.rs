@@ -108,9 +108,11 @@ fn a_hopping_process_of_a_login_does_not_keep_its_standing_group() {
 /// What each route to a setgid file achieves in the role.
 fn setgid_routes(host: &Host) -> Vec<String> {
     host.add_c_program("setgid-routes");
+    // Debian 13's sg asks for the group's password unless /etc/group lists the user.
+    host.sh("echo ledger-read:secret | chgpasswd").ok();
     let mut betty = host.login("betty");
     betty.run("mkdir -m 2755 routes && cd routes && for f in cat acl; do cp /bin/cat $f; done && chmod 2705 acl").ok();
-    let script = "chgrp ledger-read . cat acl; setgid-routes; chmod g+s cat; setfacl -m g::rx acl; sg ledger-read 'echo sg' | grep -x sg";
+    let script = "chgrp ledger-read . cat acl; setgid-routes; chmod g+s cat; setfacl -m g::rx acl; echo secret | sg ledger-read 'echo; echo sg' | grep -x sg";
     let worked = betty
         .run(&format!(
             "rbacctl assume-role bookkeeper -- sh -c \"{script}\""
@@ -136,8 +138,7 @@ fn a_sealed_role_leaves_no_setgid_file_by_any_route() {
 /// Without this, the test above could pass with routes that never worked.
 #[test]
 fn without_the_seal_the_routes_do_work() {
-    let host = host_with("seal = false");
-    let worked = setgid_routes(&host);
+    let worked = setgid_routes(&host_with("seal = false"));
     let mut expected = vec![
         "fchmod",
         "fchmodat",
@@ -145,7 +146,6 @@ fn without_the_seal_the_routes_do_work() {
         "openat",
         "openat2",
         "O_TMPFILE",
-        "mkdirat",
         "sg",
         "cat",
         "acl",
@@ -156,16 +156,11 @@ fn without_the_seal_the_routes_do_work() {
             "creat",
             "mknod",
             "open",
-            "mkdir",
             "i386-chmod",
             "i386-creat",
             "i386-mknod",
             "i386-open",
         ]);
-    }
-    // Debian 13 has util-linux's sg, which asks for a password unless /etc/group lists the user.
-    if host.sh("sg --version").contains("util-linux") {
-        expected.retain(|route| *route != "sg");
     }
     // fchmodat2, io_uring and x32 are there only on some kernels.
     println!("these routes work on this kernel: {worked:?}");

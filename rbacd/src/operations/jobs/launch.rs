@@ -16,7 +16,7 @@ use super::request::CommandRequest;
 use crate::audit::Rule;
 use crate::daemon::{Caller, Daemon};
 use crate::errors::CallError;
-use crate::keeper::protocol::{Ids, Launch};
+use crate::keeper::protocol::{Ids, Launch, SealOrder};
 use crate::process::{Process, procfs};
 
 pub struct Prepared {
@@ -101,7 +101,14 @@ pub fn prepare(
         },
         caller: caller_ids,
         capabilities,
-        sealed_groups,
+        seal: (!sealed_groups.is_empty()).then(|| SealOrder {
+            groups: sealed_groups,
+            user: plan.member.account.name.clone(),
+            uid: caller.uid,
+            gid: plan.member.account.gid,
+            session: plan.session,
+            role: role.clone(),
+        }),
         ends_with_command: false,
         deadline: None,
         session: plan.session.0,
