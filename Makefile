@@ -140,7 +140,7 @@ lint: packages ## Check module layers, formatting, clippy, rustdoc and the shell
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --workspace --no-deps --document-private-items
 	$(foreach other,bench fuzz,$(CARGO) clippy --locked --manifest-path $(other)/Cargo.toml --target-dir $(dir $(release)) -- -D warnings$(newline))
 	shellcheck .ci/trees fuzz/run tests/released/build
-	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up \
+	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up tests/everyday/set-up \
 		tests/story/close-books tests/fleet/set-up completions/rbacctl.bash debian/*.postinst debian/*.prerm debian/*.postrm
 
 tools: target/tools/installed
