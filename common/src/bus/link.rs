@@ -26,7 +26,9 @@ pub enum ToKeeper {
     Start { foreground: bool },
     /// Give the command its terminal and let it go on.
     Foreground,
-    /// Pass this signal on.
+    /// Pass this signal on. A SIGHUP that comes with the pty's master means that the caller's
+    /// terminal has hung up. The descriptor keeps the pty open until the keeper has signalled its
+    /// foreground process group.
     Signal(i32),
 }
 

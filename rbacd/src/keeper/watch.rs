@@ -70,6 +70,8 @@ pub struct Watch {
     stray: Option<Process>,
     ending: Option<Ending>,
     ended_by_daemon: bool,
+    /// The caller has forwarded a SIGHUP.
+    got_sighup: bool,
     kill_pause: Duration,
 }
 
@@ -95,6 +97,7 @@ impl Watch {
             stray: None,
             ending: None,
             ended_by_daemon: false,
+            got_sighup: false,
             kill_pause: sweep::PAUSE,
         }
     }
@@ -174,9 +177,18 @@ impl Watch {
         let (Some(caller), Some(command)) = (&self.caller, self.command) else {
             return;
         };
+        let received = caller.receive_with(SMALL);
+        let (message, fds) = received.map_or((None, Vec::new()), |(m, fds)| (Some(m), fds));
+        if message == Some(ToKeeper::Signal(Signal::HUP.as_raw())) {
+            self.got_sighup = true;
+            if !fds.is_empty() {
+                self.hang_up_foreground_group();
+            }
+        }
+        drop(fds);
         // The command may have left its group or be exiting; then there is nobody to tell.
-        let _ = match caller.receive(SMALL) {
-            Ok(ToKeeper::Signal(number)) => match Signal::from_named_raw(number) {
+        let _ = match message {
+            Some(ToKeeper::Signal(number)) => match Signal::from_named_raw(number) {
                 Some(signal) if TO_GROUP.contains(&signal) => {
                     // A hang-up is a logout, which nohup and tmux are meant to survive.
                     self.ends_with_command &= signal != Signal::HUP;
@@ -185,16 +197,24 @@ impl Watch {
                 Some(signal) if TO_COMMAND.contains(&signal) => kill_process(command, signal),
                 _ => Ok(()),
             },
-            Ok(ToKeeper::Foreground) => {
+            Some(ToKeeper::Foreground) => {
                 let taken = self.terminal.as_ref().map(|tty| tcsetpgrp(tty, command));
                 kill_process_group(command, Signal::CONT).and(taken.unwrap_or(Ok(())))
             }
-            Ok(ToKeeper::Start { .. }) | Err(_) => {
+            Some(ToKeeper::Start { .. }) | None => {
                 self.caller = None;
                 self.begin_ending();
                 Ok(())
             }
         };
+    }
+
+    /// Sends SIGHUP and SIGCONT to the pty's foreground process group, as the exit of a login shell
+    /// does. That group need not be the command's: su blocks SIGHUP, and its shell starts others.
+    fn hang_up_foreground_group(&mut self) {
+        if let Some(terminal) = self.terminal.take() {
+            crate::system::give_up_controlling_terminal(terminal.as_fd());
+        }
     }
 
     /// A caller who has gone is noticed when we next listen.
@@ -229,6 +249,9 @@ impl Watch {
             return;
         }
         self.read_reports();
+        if self.got_sighup {
+            self.hang_up_foreground_group();
+        }
         let status = status
             .exit_status()
             .or(status.terminating_signal().map(|n| 128 + n));

@@ -35,6 +35,13 @@ pub fn is_unread(socket: BorrowedFd<'_>) -> bool {
     bytes > 0
 }
 
+/// `TIOCNOTTY`. When a session leader does this, the kernel sends SIGHUP and SIGCONT to the
+/// terminal's foreground process group. Unlike kill(2), it cannot hit a reused process group id.
+pub fn give_up_controlling_terminal(terminal: BorrowedFd<'_>) {
+    // SAFETY: this request takes no argument. It fails only if the terminal is already gone.
+    unsafe { libc::ioctl(terminal.as_raw_fd(), libc::TIOCNOTTY) };
+}
+
 /// Hands memory that the allocator holds unused back to the kernel, as after loading a policy.
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]
