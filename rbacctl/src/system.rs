@@ -1,9 +1,6 @@
-//! The system calls of rbacctl that need unsafe code.
+//! The system calls of rbacctl that need unsafe code, apart from those in `job/system.rs`.
 
 #![allow(unsafe_code)]
-
-use std::ffi::c_int;
-use std::mem::MaybeUninit;
 
 use nix::libc;
 use nix::sys::signal::{SigHandler, Signal, signal};
@@ -32,14 +29,4 @@ pub fn start(program: fn() -> u8) -> ! {
     let status = std::panic::catch_unwind(program).unwrap_or(101);
     // Unlike returning, this flushes stdout.
     std::process::exit(status.into())
-}
-
-pub fn is_ignored(signal: Signal) -> bool {
-    let mut action = MaybeUninit::<libc::sigaction>::zeroed();
-    // SAFETY: with no new action this only fills in `action`, for which all zeros are valid too.
-    let action = unsafe {
-        libc::sigaction(signal as c_int, std::ptr::null(), action.as_mut_ptr());
-        action.assume_init()
-    };
-    action.sa_sigaction == libc::SIG_IGN
 }

@@ -7,8 +7,16 @@
 //! Pipes and files are passed to the command as descriptors, so their data does not come through
 //! here. A terminal is different: a command with other rights must not share the caller's, so it
 //! gets a new pty, and [`relay`] copies between the two.
+//!
+//! This folder uses nothing from the rest of its crate, so that another program can share it.
 
+mod modes;
+mod pollers;
+mod pty;
 mod relay;
+mod system;
+mod terminal;
+mod type_ahead;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -21,7 +29,6 @@ use rbac_common::bus::{Error, Kind};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::stdio::{stderr, stdin, stdout};
 
-use crate::failure::cannot;
 use relay::Relay;
 
 const FORWARDED: [Signal; 10] = [
@@ -37,12 +44,8 @@ const FORWARDED: [Signal; 10] = [
     Signal::SIGWINCH,
 ];
 const INTERRUPTED: u8 = 128 + Signal::SIGINT as u8;
-/// How often to call tcgetpgrp(3) while in the background. A shell's `fg` sends no signal to a job
-/// that is already running, so there is no event to wait for.
-const FOREGROUND_CHECK_INTERVAL: Timespec = Timespec {
-    tv_sec: 0,
-    tv_nsec: 200_000_000,
-};
+/// The signals that a terminal sends for Ctrl-C, Ctrl-\ and Ctrl-Z.
+const KEY_SIGNALS: [Signal; 3] = [Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTSTP];
 
 /// How the command ended.
 pub struct Exit {
@@ -87,31 +90,24 @@ struct Proxy {
     relay: Option<Relay>,
     hung_up: bool,
     interrupt: Option<Interrupt>,
+    /// We forwarded a SIGTSTP, and the command has not stopped yet.
+    forwarded_stop: bool,
 }
 
 /// Hands our standard streams to the keeper, and acts as the command's proxy until it ends.
 pub fn attend(keeper: Link) -> Result<Exit, Error> {
-    let mut proxy = Proxy::start(keeper).map_err(cannot("start the command"))?;
+    let cannot_start = |error| Error::fault(format!("cannot start the command: {error}"));
+    let cannot_follow = |error| Error::fault(format!("cannot follow the command: {error}"));
+    let mut proxy = Proxy::start(keeper).map_err(cannot_start)?;
     loop {
-        let message = proxy.next_message().map_err(cannot("follow the command"))?;
-        match message {
-            FromKeeper::Stopped { wants_terminal } => {
-                proxy
-                    .handle_stop(wants_terminal)
-                    .map_err(cannot("follow the command"))?;
-            }
-            FromKeeper::Exited { status, ended } => {
-                let typed = proxy
-                    .relay
-                    .as_ref()
-                    .filter(|relay| relay.read_interrupt_key);
-                return Ok(Exit {
-                    status,
-                    ended,
-                    hung_up: proxy.hung_up,
-                    interrupt: typed.map(|_| Interrupt::Typed).or(proxy.interrupt),
-                });
-            }
+        match proxy.next_message().map_err(cannot_follow)? {
+            FromKeeper::Stopped {
+                wants_terminal: true,
+            } => proxy.handle_terminal_request().map_err(cannot_follow)?,
+            FromKeeper::Stopped {
+                wants_terminal: false,
+            } => proxy.handle_stop().map_err(cannot_follow)?,
+            FromKeeper::Exited { status, ended } => return Ok(proxy.finish(status, ended)),
             FromKeeper::Failed {
                 status: 127,
                 message,
@@ -126,9 +122,10 @@ pub fn attend(keeper: Link) -> Result<Exit, Error> {
 }
 
 /// Leaves out signals that were set to `SIG_IGN` when we started, as nohup does with SIGHUP.
+/// SIGCONT continues a process even then.
 fn signals_to_forward() -> SigSet {
-    let is_not_ignored = |signal: &Signal| !crate::system::is_ignored(*signal);
-    FORWARDED.into_iter().filter(is_not_ignored).collect()
+    let has_effect = |signal: &Signal| *signal == Signal::SIGCONT || !system::is_ignored(*signal);
+    FORWARDED.into_iter().filter(has_effect).collect()
 }
 
 impl Proxy {
@@ -139,16 +136,16 @@ impl Proxy {
             SignalFd::with_flags(&forwarded, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
         let mut streams = vec![stdin(), stdout(), stderr()];
         let (relay, pty) = Relay::open()?.unzip();
-        if let (Some(relay), Some(pty)) = (&relay, &pty) {
-            for stream in streams
-                .iter_mut()
-                .filter(|stream| relay.is_same_terminal(**stream))
-            {
-                *stream = pty.as_fd();
+        let terminal = relay.as_ref().map(Relay::terminal);
+        if let (Some(terminal), Some(pty)) = (terminal, &pty) {
+            for stream in &mut streams {
+                if terminal.is_same_as(*stream) {
+                    *stream = pty.as_fd();
+                }
             }
             streams.push(pty.as_fd());
         }
-        let foreground = relay.as_ref().is_some_and(Relay::is_raw);
+        let foreground = terminal.is_some_and(|terminal| terminal.in_foreground());
         // If this fails the keeper has exited, and its `Failed` message is waiting to be read.
         let _ = keeper.send_with(&ToKeeper::Start { foreground }, &streams);
         Ok(Self {
@@ -158,6 +155,7 @@ impl Proxy {
             relay,
             hung_up: false,
             interrupt: None,
+            forwarded_stop: false,
         })
     }
 
@@ -169,46 +167,62 @@ impl Proxy {
                 PollFd::new(&self.signals, PollFlags::IN),
             ];
             poll_fds.extend(self.relay.iter().flat_map(Relay::poll_fds));
-            let waits = self
-                .relay
-                .as_ref()
-                .is_some_and(Relay::is_waiting_for_foreground);
-            rustix::io::retry_on_intr(|| {
-                poll(&mut poll_fds, waits.then_some(&FOREGROUND_CHECK_INTERVAL))
-            })?;
-            let events: Vec<PollFlags> = poll_fds.iter().map(PollFd::revents).collect();
+            let timeout = self.relay.as_ref().and_then(Relay::poll_timeout);
+            let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+            let ready = rustix::io::retry_on_intr(|| poll(&mut poll_fds, timeout.as_ref()))?;
+            let events = |index| {
+                poll_fds
+                    .get(index)
+                    .map_or(PollFlags::empty(), PollFd::revents)
+            };
+            let (keeper_events, terminal_events) = (events(0), events(2));
 
-            while let Some(signal) = self.signals.read_signal()? {
-                let is_from_terminal = signal.ssi_code == nix::libc::SI_KERNEL;
-                let signal = Signal::try_from(signal.ssi_signo.cast_signed())?;
-                if signal == Signal::SIGINT && is_from_terminal {
-                    self.interrupt = Some(Interrupt::Forwarded);
-                }
-                self.handle_signal(signal);
+            if terminal_events.intersects(PollFlags::HUP | PollFlags::ERR) {
+                self.handle_hang_up();
             }
-            if let (Some(relay), [_, _, terminal, ..]) = (&mut self.relay, events.as_slice())
-                && relay.copy_ready_data(*terminal).is_err()
-            {
-                if self.forwarded.contains(Signal::SIGHUP) {
-                    self.handle_signal(Signal::SIGHUP);
-                }
-                self.relay = None;
-            }
-            if events.first().is_some_and(|keeper| !keeper.is_empty()) {
+            self.forward_signals()?;
+            if !keeper_events.is_empty() {
                 return self.keeper.receive(LARGE).map_err(|_| {
                     io::Error::other("its keeper is gone; see `journalctl -u rbacd`")
                 });
             }
+            self.follow_into_foreground();
+            if let Some(relay) = &mut self.relay {
+                if relay.copy_ready_data().is_err() {
+                    self.handle_hang_up();
+                } else if ready == 0 && relay.job_reads_in_background() {
+                    // Only after a timeout, so that a signal we just forwarded has time to act.
+                    killpg(getpgrp(), Signal::SIGTTIN)?;
+                }
+            }
         }
     }
 
-    fn handle_signal(&mut self, signal: Signal) {
-        match (&mut self.relay, signal) {
-            (Some(relay), Signal::SIGWINCH) => return relay.copy_window_size(),
-            (Some(relay), Signal::SIGCONT) => relay.resume(),
-            _ => self.hung_up |= signal == Signal::SIGHUP,
+    /// Forwards every pending signal. Returns whether one of them was SIGCONT.
+    fn forward_signals(&mut self) -> io::Result<bool> {
+        let mut was_continued = false;
+        while let Some(info) = self.signals.read_signal()? {
+            let signal = Signal::try_from(info.ssi_signo.cast_signed())?;
+            let is_key = info.ssi_code == nix::libc::SI_KERNEL && KEY_SIGNALS.contains(&signal);
+            match signal {
+                Signal::SIGINT if is_key => self.interrupt = Some(Interrupt::Forwarded),
+                Signal::SIGHUP => self.hung_up = true,
+                Signal::SIGTSTP => self.forwarded_stop = true,
+                Signal::SIGCONT => was_continued = true,
+                _ => {}
+            }
+            match (&mut self.relay, signal) {
+                // The pty sends its own SIGWINCH when its size changes.
+                (Some(relay), Signal::SIGWINCH) => relay.copy_window_size(),
+                (_, Signal::SIGCONT) => self.continue_command(),
+                (relay, _) => {
+                    if !(is_key && relay.as_mut().is_some_and(|r| r.send_key_signal(signal))) {
+                        self.send(&ToKeeper::Signal(signal as i32));
+                    }
+                }
+            }
         }
-        self.send(&ToKeeper::Signal(signal as i32));
+        Ok(was_continued)
     }
 
     /// Ignores errors: if the keeper has exited, the next `receive` reports that.
@@ -216,25 +230,72 @@ impl Proxy {
         let _ = self.keeper.send(message);
     }
 
-    /// The command has stopped. `wants_terminal` means by SIGTTIN or SIGTTOU.
-    fn handle_stop(&mut self, wants_terminal: bool) -> io::Result<()> {
-        if wants_terminal {
-            if self
-                .relay
-                .as_mut()
-                .is_some_and(|relay| relay.enter_raw_mode().is_err())
-            {
-                // Our process group is orphaned, so no shell will bring it to the foreground.
-                // Closing the pty makes the command's read or write fail instead of waiting.
-                self.relay = None;
-            }
+    fn follow_into_foreground(&mut self) {
+        if self
+            .relay
+            .as_mut()
+            .is_some_and(Relay::job_enters_foreground)
+        {
             self.send(&ToKeeper::Foreground);
-            return Ok(());
         }
-        // A Ctrl-Z that went to the job's pty has not yet stopped the rest of our process group.
-        match self.relay.as_mut().map(Relay::leave_raw_mode) {
-            Some(true) => killpg(getpgrp(), Signal::SIGTSTP)?,
-            _ => raise(Signal::SIGTSTP)?,
+    }
+
+    fn continue_command(&mut self) {
+        self.forwarded_stop = false;
+        if let Some(relay) = &mut self.relay {
+            // After SIGSTOP we had no chance to do this, and the shell has set its own modes since.
+            relay.release_terminal();
+            relay.copy_window_size();
+        }
+        self.follow_into_foreground();
+        self.send(&ToKeeper::Signal(Signal::SIGCONT as i32));
+    }
+
+    /// Closes the pty, because the terminal has hung up. As on the terminal itself, only a
+    /// foreground job gets SIGHUP for that. The shell decides about the others: it may have
+    /// disowned them.
+    fn handle_hang_up(&mut self) {
+        if let Some(relay) = self.relay.take()
+            && relay.terminal().in_foreground()
+            && self.forwarded.contains(Signal::SIGHUP)
+        {
+            self.hung_up = true;
+            let hang_up = ToKeeper::Signal(Signal::SIGHUP as i32);
+            let _ = self.keeper.send_with(&hang_up, &[relay.master()]);
+        }
+    }
+
+    /// The command used its pty from the background, and was stopped by SIGTTIN or SIGTTOU.
+    fn handle_terminal_request(&mut self) -> io::Result<()> {
+        if let Some(relay) = &mut self.relay
+            && !relay.job_enters_foreground()
+            && !relay.terminal().in_foreground()
+        {
+            relay.release_terminal();
+            killpg(getpgrp(), Signal::SIGTTIN)?;
+            if self.forward_signals()? {
+                return Ok(());
+            }
+            // We were not stopped: our process group is orphaned, so no shell will bring it to the
+            // foreground. Closing the pty makes the command's read or write fail instead of waiting.
+            self.relay = None;
+        }
+        self.send(&ToKeeper::Foreground);
+        Ok(())
+    }
+
+    /// The command has stopped, as by Ctrl-Z. Stops this process too, until SIGCONT.
+    fn handle_stop(&mut self) -> io::Result<()> {
+        let relay = self.relay.as_mut();
+        let in_foreground = relay.is_some_and(|relay| {
+            relay.release_terminal();
+            relay.terminal().in_foreground()
+        });
+        if in_foreground && !self.forwarded_stop {
+            // The key went to the job as a byte, so the rest of our process group is still running.
+            killpg(getpgrp(), Signal::SIGTSTP)?;
+        } else {
+            raise(Signal::SIGTSTP)?;
         }
         let stop = SigSet::from(Signal::SIGTSTP);
         if self.forwarded.contains(Signal::SIGTSTP) {
@@ -242,8 +303,26 @@ impl Proxy {
             stop.thread_block()?;
         }
         // The kernel discards SIGTSTP for an orphaned process group, and then no SIGCONT follows.
-        // So continue the command now, whether or not we really stopped.
-        self.handle_signal(Signal::SIGCONT);
+        if !self.forward_signals()? {
+            self.continue_command();
+        }
         Ok(())
+    }
+
+    fn finish(self, status: u8, ended: bool) -> Exit {
+        let mut interrupt = self.interrupt;
+        if let Some(relay) = self.relay {
+            if relay.read_interrupt_key {
+                interrupt = Some(Interrupt::Typed);
+            }
+            // If rbacd cut the command short, what was typed for it must not run in another shell.
+            relay.finish(ended);
+        }
+        Exit {
+            status,
+            ended,
+            hung_up: self.hung_up,
+            interrupt,
+        }
     }
 }

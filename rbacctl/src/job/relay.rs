@@ -1,218 +1,309 @@
-//! Copying between the caller's terminal and the job's pty.
+//! Copying between the caller's terminal and the job's pty, so that the job seems to run on the
+//! terminal itself.
 //!
-//! In a pipeline or in the background the terminal is not ours alone, so we neither read it nor
-//! change its modes until the command uses its pty and is stopped by SIGTTIN or SIGTTOU.
+//! The relay starts out *shared*. The terminal keeps its modes, or takes those that the job sets on
+//! its pty. The terminal does the echoing and line editing, and sends Ctrl-C to our whole process
+//! group. Input stays there until the job asks for it. So pipelines, overlapping commands and text
+//! typed ahead behave as they do without us.
+//!
+//! It becomes *exclusive*, for good, when the job turns out to be a shell or a full-screen program.
+//! The terminal is then in raw mode, and every key goes straight to the pty.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::io;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
 
+use nix::sys::signal::Signal;
 use rustix::event::{PollFd, PollFlags};
-use rustix::fs::fstat;
-use rustix::io::{Errno, ioctl_fionbio, read, write};
-use rustix::process::getpgrp;
-use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
-use rustix::stdio::{stderr, stdin, stdout};
-use rustix::termios::{
-    OptionalActions, OutputModes, SpecialCodeIndex, Termios, isatty, tcgetattr, tcgetpgrp,
-    tcgetsid, tcgetwinsize, tcsetattr, tcsetwinsize,
-};
+use rustix::process::Pid;
+use rustix::termios::{LocalModes, SpecialCodeIndex, Termios, tcgetwinsize, tcsetwinsize};
 
-const CHUNK: usize = 8192;
-/// How many chunks to copy after the command has stopped or ended. It is more than a pty can hold,
-/// but finite, because a process that the command left behind may go on writing.
-const MAX_FINAL_CHUNKS: usize = 64;
+use super::modes::{self, Keystrokes};
+use super::pty::{self, Pty};
+use super::system;
+use super::terminal::{Streams, Terminal};
+use super::type_ahead::{SentInput, WaitingInput};
+
+/// How much output to copy before looking for input and signals again.
+const OUTPUT_BATCH: usize = 8192;
+/// How often to call tcgetpgrp(3) while in the background. A shell's `fg` sends no signal to a job
+/// that is already running, so there is no event to wait for.
+const BACKGROUND_CHECK_INTERVAL: Duration = Duration::from_millis(200);
+/// How long after a line of input to check whether the job has started a process group for it.
+const JOB_CONTROL_CHECK_DELAY: Duration = Duration::from_millis(50);
+const INPUT_LOST: &str =
+    "rbac: the command ended without reading what you typed, so it was dropped\r\n";
 
 pub struct Relay {
-    terminal: File,
-    master: OwnedFd,
-    /// Held open so that the master reports no `POLLHUP` when the job closes its own descriptors.
-    _slave: OwnedFd,
-    /// Other programs use the terminal too, as in a pipeline, so `OPOST` stays on there.
-    shared: bool,
-    wants_input: bool,
-    /// The terminal's own modes, while it is raw.
-    saved_modes: Option<Termios>,
-    /// Read from the terminal, and not yet written to the pty.
-    pending_input: Vec<u8>,
-    /// The last keys typed held a Ctrl-C, which only the job got.
+    terminal: Terminal,
+    pty: Pty,
+    /// The modes that we gave the pty. While it has them, the terminal's are left alone.
+    initial_modes: Termios,
+    streams: Streams,
+    is_exclusive: bool,
+    /// A job that starts in the background is in the background of its pty too, until `fg`.
+    job_is_foreground: bool,
+    /// The pty's first foreground process group. Any other means that the job has job control.
+    first_group: Option<Pid>,
+    job_control_check: Option<Instant>,
+    /// While shared: input that is still in the terminal.
+    waiting: Option<WaitingInput>,
+    /// While exclusive: keys that the pty had no room for yet.
+    pending_keys: Vec<u8>,
+    sent: SentInput,
+    /// The last keys read in raw mode held a Ctrl-C, which only the job got.
     pub read_interrupt_key: bool,
-}
-
-fn callers_terminal() -> Option<File> {
-    let controlling = File::options().read(true).write(true).open("/dev/tty");
-    controlling.ok().or_else(|| {
-        let stream = [stdin(), stdout(), stderr()]
-            .into_iter()
-            .find(|fd| isatty(fd))?;
-        stream.try_clone_to_owned().ok().map(File::from)
-    })
 }
 
 impl Relay {
     /// Returns the relay and the pty's slave side, or `None` if the caller has no terminal.
     pub fn open() -> io::Result<Option<(Self, OwnedFd)>> {
-        let Some(terminal) = callers_terminal() else {
+        let Some(terminal) = Terminal::open()? else {
             return Ok(None);
         };
-        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
-        let master = openpt(flags)?;
-        unlockpt(&master)?;
-        ioctl_fionbio(&master, true)?;
-        let pty = ioctl_tiocgptpeer(&master, flags)?;
-        let mut relay = Self {
-            terminal,
-            master,
-            _slave: pty.try_clone()?,
-            shared: true,
-            wants_input: false,
-            saved_modes: None,
-            pending_input: Vec::new(),
+        let (pty, slave) = Pty::open()?;
+        let initial_modes = terminal.modes()?;
+        pty.set_modes(&initial_modes)?;
+        let relay = Self {
+            initial_modes,
+            streams: terminal.streams()?,
+            is_exclusive: false,
+            job_is_foreground: terminal.in_foreground(),
+            first_group: None,
+            job_control_check: None,
+            waiting: None,
+            pending_keys: Vec::new(),
+            sent: SentInput::default(),
             read_interrupt_key: false,
+            terminal,
+            pty,
         };
-        relay.shared = !(relay.is_same_terminal(stdin())
-            && relay.is_same_terminal(stdout())
-            && relay.in_foreground());
         relay.copy_window_size();
-        if relay.shared {
-            relay.copy_modes()?;
-        } else {
-            relay.enter_raw_mode()?;
-        }
-        Ok(Some((relay, pty)))
+        Ok(Some((relay, slave)))
     }
 
-    /// Whether `stream` is the terminal that we relay.
-    pub fn is_same_terminal(&self, stream: BorrowedFd<'_>) -> bool {
-        let device = |fd| fstat(fd).ok().map(|stat| stat.st_rdev);
-        // tcgetsid(3) succeeds only on our controlling terminal, whose device number differs when
-        // it is opened as /dev/tty.
-        isatty(stream)
-            && (tcgetsid(stream).is_ok() || device(stream) == device(self.terminal.as_fd()))
+    pub fn terminal(&self) -> &Terminal {
+        &self.terminal
     }
 
-    fn in_foreground(&self) -> bool {
-        tcgetpgrp(&self.terminal).map_or(true, |group| group == getpgrp())
-    }
-
-    pub fn is_raw(&self) -> bool {
-        self.saved_modes.is_some()
-    }
-
-    pub fn is_waiting_for_foreground(&self) -> bool {
-        self.wants_input && !self.is_raw()
+    pub fn master(&self) -> BorrowedFd<'_> {
+        self.pty.master()
     }
 
     /// Ignores errors: if the terminal has no window size, the pty needs none.
     pub fn copy_window_size(&self) {
-        let _ = tcgetwinsize(&self.terminal).and_then(|size| tcsetwinsize(&self.master, size));
+        let _ = tcgetwinsize(&self.terminal).and_then(|size| tcsetwinsize(self.master(), size));
     }
 
-    fn copy_modes(&self) -> io::Result<()> {
-        let mut modes = tcgetattr(&self.terminal)?;
-        if self.shared {
-            modes.output_modes.remove(OutputModes::OPOST);
+    /// Returns true once, when a job that started in the background has been brought to the
+    /// foreground. The keeper must then make it the foreground job of its pty.
+    pub fn job_enters_foreground(&mut self) -> bool {
+        self.terminal.check_foreground();
+        if self.job_is_foreground || !self.terminal.in_foreground() {
+            return false;
         }
-        Ok(tcsetattr(&self.master, OptionalActions::Now, &modes)?)
-    }
-
-    /// Starts passing on what is typed. In the background, tcdrain(3) stops us with SIGTTOU.
-    pub fn enter_raw_mode(&mut self) -> io::Result<()> {
-        if self.is_raw() {
-            return Ok(());
-        }
-        rustix::io::retry_on_intr(|| rustix::termios::tcdrain(&self.terminal))?;
-        if !std::mem::replace(&mut self.wants_input, true) {
-            self.copy_modes()?;
-        }
-        let saved = tcgetattr(&self.terminal)?;
-        let mut raw = saved.clone();
-        raw.make_raw();
-        if self.shared {
-            raw.output_modes = saved.output_modes;
-        }
-        tcsetattr(&self.terminal, OptionalActions::Now, &raw)?;
-        self.saved_modes = Some(saved);
-        Ok(())
-    }
-
-    /// Copies the remaining output and restores the terminal's modes. Returns whether it was raw.
-    pub fn leave_raw_mode(&mut self) -> bool {
-        for _ in 0..MAX_FINAL_CHUNKS {
-            if !self.copy_output().unwrap_or(false) {
-                break;
-            }
-        }
-        let restore = |saved| tcsetattr(&self.terminal, OptionalActions::Drain, &saved);
-        self.saved_modes.take().map(restore).is_some()
-    }
-
-    /// Called after SIGCONT, and regularly while we wait to be brought to the foreground.
-    pub fn resume(&mut self) {
+        self.job_is_foreground = true;
         self.copy_window_size();
-        if !self.in_foreground() {
-            // The shell has taken the terminal back and set its own modes: ours are out of date.
-            self.saved_modes = None;
-        } else if self.wants_input {
-            // A terminal that has gone is noticed by `copy_ready_data`.
-            let _ = self.enter_raw_mode();
+        // The modes that we copied at the start were probably those of the shell's line editor.
+        if let Ok(modes) = self.terminal.modes()
+            && self.pty.set_modes(&modes).is_ok()
+        {
+            self.initial_modes = modes;
         }
+        true
     }
 
-    /// What to poll: first the terminal, then the pty's master.
-    pub fn poll_fds(&self) -> [PollFd<'_>; 2] {
+    /// Whether the job is reading its pty after Ctrl-Z and `bg`. It is still the foreground job
+    /// there, so the kernel does not stop it.
+    pub fn job_reads_in_background(&self) -> bool {
+        !self.terminal.in_foreground() && self.pty.has_blocked_reader()
+    }
+
+    /// Passes on the signal of Ctrl-C, Ctrl-\ or Ctrl-Z. Returns false if the job is not yet in
+    /// the foreground of its pty.
+    pub fn send_key_signal(&mut self, signal: Signal) -> bool {
+        // The terminal has dropped its unread input, so what the job has not read goes too.
+        if !self.initial_modes.local_modes.contains(LocalModes::NOFLSH) {
+            self.pty.take_ready_input();
+            self.sent.clear();
+        }
+        self.pty.foreground_group().is_some()
+            && system::signal_foreground(self.master(), signal).is_ok()
+    }
+
+    /// What to poll. The terminal comes first.
+    pub fn poll_fds(&self) -> [PollFd<'_>; 3] {
+        let has_backlog = self.waiting.is_some() || !self.pending_keys.is_empty();
         let (mut terminal, mut master) = (PollFlags::empty(), PollFlags::IN);
-        terminal.set(
-            PollFlags::IN,
-            self.is_raw() && self.pending_input.is_empty(),
-        );
-        master.set(PollFlags::OUT, !self.pending_input.is_empty());
+        terminal.set(PollFlags::IN, self.terminal.in_foreground() && !has_backlog);
+        master.set(PollFlags::OUT, !self.pending_keys.is_empty());
         [
             PollFd::new(&self.terminal, terminal),
-            PollFd::new(&self.master, master),
+            PollFd::from_borrowed_fd(self.master(), master),
+            PollFd::from_borrowed_fd(self.pty.mode_changes(), PollFlags::IN),
         ]
     }
 
-    /// Copies what is ready, given the terminal's events. Fails when the terminal has hung up.
-    pub fn copy_ready_data(&mut self, events: PollFlags) -> io::Result<()> {
-        if events.intersects(PollFlags::HUP | PollFlags::ERR) {
-            return Err(io::ErrorKind::BrokenPipe.into());
+    /// How long to poll before calling [`Self::copy_ready_data`] anyway.
+    pub fn poll_timeout(&self) -> Option<Duration> {
+        if !self.terminal.in_foreground() {
+            return Some(BACKGROUND_CHECK_INTERVAL);
         }
-        if self.is_waiting_for_foreground() {
-            self.resume();
-        } else if events.contains(PollFlags::IN) && self.is_raw() {
-            let mut chunk = [0; CHUNK];
-            match read(&self.terminal, &mut chunk) {
-                Ok(count) => {
-                    self.pending_input.extend(chunk.iter().take(count));
-                    self.read_interrupt_key = self.saved_modes.as_ref().is_some_and(|modes| {
-                        let interrupt = modes.special_codes[SpecialCodeIndex::VINTR];
-                        self.pending_input.contains(&interrupt)
-                    });
-                }
-                Err(Errno::AGAIN | Errno::INTR) => {}
-                Err(errno) => return Err(errno.into()),
-            }
-        }
-        if !self.pending_input.is_empty() {
-            let written = write(&self.master, &self.pending_input).unwrap_or(0);
-            self.pending_input.drain(..written);
-        }
-        self.copy_output().map(drop)
+        let input_check = self.waiting.as_ref().map(WaitingInput::next_check);
+        let first = input_check
+            .into_iter()
+            .chain(self.job_control_check)
+            .min()?;
+        Some(first.saturating_duration_since(Instant::now()))
     }
 
-    /// Copies one chunk of the job's output to the terminal. Returns whether there was any.
-    fn copy_output(&mut self) -> io::Result<bool> {
-        let mut chunk = [0; CHUNK];
-        let count = read(&self.master, &mut chunk).unwrap_or(0);
-        self.terminal
-            .write_all(chunk.get(..count).unwrap_or_default())?;
-        Ok(count > 0)
+    /// Copies output, modes and input. Fails when the terminal has hung up.
+    pub fn copy_ready_data(&mut self) -> io::Result<()> {
+        self.pty.acknowledge_mode_changes();
+        self.job_control_check.take_if(|at| *at <= Instant::now());
+        let output = self.read_output(OUTPUT_BATCH);
+        // The modes go first, so that echo is off by the time a password prompt is shown.
+        let job_modes = self.pty.modes()?;
+        if self.terminal.in_foreground() {
+            self.follow_modes(&job_modes)?;
+        }
+        self.terminal.write(&output)?;
+
+        let written = self.pty.write_input(&self.pending_keys);
+        self.pending_keys.drain(..written);
+        if self.pending_keys.is_empty() && written == 0 {
+            self.sent.forget_what_was_read(&self.pty, &job_modes);
+        }
+        // The write to the terminal can block for long, as after Ctrl-S.
+        self.terminal.check_foreground();
+        if !self.terminal.in_foreground() || !self.terminal.has_input() {
+            self.waiting = None;
+            Ok(())
+        } else if self.is_exclusive {
+            self.waiting = None;
+            self.send_keys(&job_modes)
+        } else {
+            self.send_line_if_wanted(&job_modes)
+        }
+    }
+
+    fn read_output(&mut self, limit: usize) -> Vec<u8> {
+        let output = self.pty.read_output(limit);
+        if output.input_was_flushed && !self.is_exclusive && self.terminal.in_foreground() {
+            // The job must not take text that was typed ahead as the answer to its question.
+            self.terminal.discard_input();
+        }
+        output.bytes
+    }
+
+    /// Gives the terminal the modes that suit those of the job's pty.
+    fn follow_modes(&mut self, job_modes: &Termios) -> io::Result<()> {
+        let job_changed_modes = !modes::are_equal(job_modes, &self.initial_modes);
+        let has_whole_terminal = self.streams.stdin_is_terminal && self.streams.stdout_is_terminal;
+        let is_full_screen = job_changed_modes && !modes::is_canonical(job_modes);
+        self.is_exclusive = self.is_exclusive
+            || (is_full_screen && has_whole_terminal)
+            || self.has_job_control()
+            || self.pty.was_taken_over();
+        if self.is_exclusive {
+            let mut raw = self.initial_modes.clone();
+            raw.make_raw();
+            if !has_whole_terminal {
+                // The rest of the pipeline still needs its newlines translated.
+                raw.output_modes = self.initial_modes.output_modes;
+            }
+            self.terminal.change_modes(&raw)
+        } else if job_changed_modes {
+            self.terminal.change_modes(job_modes)
+        } else {
+            self.terminal.restore_modes();
+            Ok(())
+        }
+    }
+
+    fn has_job_control(&mut self) -> bool {
+        let group = self.pty.foreground_group();
+        group.is_some_and(|group| group != *self.first_group.get_or_insert(group))
+    }
+
+    fn send_keys(&mut self, job_modes: &Termios) -> io::Result<()> {
+        if !self.pending_keys.is_empty() {
+            return Ok(());
+        }
+        let mut keys = self.terminal.read_available()?;
+        let interrupt = job_modes.special_codes[SpecialCodeIndex::VINTR];
+        self.read_interrupt_key = keys.contains(&interrupt);
+        self.sent.add_keys(&keys, job_modes);
+        keys.drain(..self.pty.write_input(&keys));
+        self.pending_keys = keys;
+        Ok(())
+    }
+
+    fn send_line_if_wanted(&mut self, job_modes: &Termios) -> io::Result<()> {
+        // A program that turns canonical mode off does so to read single keys.
+        let reads_keys =
+            modes::is_canonical(&self.initial_modes) && !modes::is_canonical(job_modes);
+        let waiting = self.waiting.get_or_insert_with(WaitingInput::new);
+        if !waiting.is_wanted(&self.terminal, &self.pty, self.streams, reads_keys) {
+            return Ok(());
+        }
+        let Some(line) = self.terminal.read_line() else {
+            return Ok(());
+        };
+        waiting.line_was_sent(line.len());
+        if !self.terminal.has_input() {
+            self.waiting = None;
+        }
+        self.job_control_check = Some(Instant::now() + JOB_CONTROL_CHECK_DELAY);
+
+        // Older output is taken out first, so that it is not mistaken for the echo.
+        let older = self.read_output(pty::CAPACITY);
+        let Keystrokes { keys, echo } = Keystrokes::for_text(&line, job_modes);
+        self.pty.write_input(&keys);
+        self.sent.add_text(&line);
+        if modes::is_canonical(job_modes) && !line.last().copied().is_some_and(modes::ends_line) {
+            self.sent.add_text(&[0]);
+        }
+        self.pty.wait_for_echo();
+        let mut newer = self.read_output(pty::CAPACITY);
+        // The terminal echoed this line when it was typed.
+        remove_first(&mut newer, &echo);
+        self.follow_modes(&self.pty.modes()?)?;
+        self.terminal.write(&[older, newer].concat())
+    }
+
+    /// Shows the remaining output and restores the terminal's modes, before we stop or exit.
+    pub fn release_terminal(&mut self) {
+        self.terminal.check_foreground();
+        let output = self.read_output(pty::CAPACITY);
+        // If the terminal has hung up, there is nobody to show it to.
+        let _ = self.terminal.write(&output);
+        self.terminal.restore_modes();
+    }
+
+    /// Called when the command has ended. Input that it was sent but did not read is put back for
+    /// the shell, unless `discard` is set or the kernel forbids it.
+    pub fn finish(mut self, discard: bool) {
+        self.release_terminal();
+        if self.sent.is_empty() || !self.terminal.in_foreground() {
+            return;
+        }
+        let unread = self.pty.take_all_input();
+        let typed = self.sent.ending_like(&unread).filter(|_| !discard);
+        if unread.is_empty() || typed.is_some_and(|typed| self.terminal.unread(typed).is_ok()) {
+            return;
+        }
+        if unread.iter().any(u8::is_ascii_graphic) && unread.iter().copied().any(modes::ends_line) {
+            // Later lines go too: they may be harmful without the earlier ones, such as a `cd`.
+            self.terminal.discard_input();
+            let _ = self.terminal.write(INPUT_LOST.as_bytes());
+        }
     }
 }
 
-impl Drop for Relay {
-    fn drop(&mut self) {
-        self.leave_raw_mode();
+fn remove_first(bytes: &mut Vec<u8>, unwanted: &[u8]) {
+    let mut windows = bytes.windows(unwanted.len().max(1));
+    if let Some(start) = windows.position(|window| window == unwanted) {
+        bytes.drain(start..start + unwanted.len());
     }
 }
