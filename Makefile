@@ -41,6 +41,9 @@ data = \
 	completions/rbacctl.bash:$(share)/bash-completion/completions/rbacctl \
 	completions/_rbacctl:$(share)/zsh/$(zsh_folder)/_rbacctl \
 	completions/rbacctl.fish:$(share)/fish/vendor_completions.d/rbacctl.fish \
+	etc/shell/prompt.bash:$(share)/rbac/prompt.bash \
+	etc/shell/prompt.zsh:$(share)/rbac/zsh/.zshenv \
+	etc/shell/prompt.fish:$(share)/fish/vendor_conf.d/rbac.fish \
 	etc/policy.schema.json:$(share)/rbac/policy.schema.json
 # The administrator's own: never overwritten.
 settings = etc/rbac/policy.toml:/etc/rbac/policy.toml etc/pam.d/rbacd:/etc/pam.d/rbacd
@@ -93,6 +96,7 @@ uninstall: ## End all roles and remove everything but the policy
 	$(if $(live),rm -f /etc/systemd/system/*.wants/rbacd.service /etc/systemd/system/dbus-org.rbacd.Rbac1.service)
 	$(call each,remove,$(programs) $(data) $(naming_programs))
 	if cmp -s etc/pam.d/rbacd "$(DESTDIR)/etc/pam.d/rbacd"; then rm "$(DESTDIR)/etc/pam.d/rbacd"; fi
+	if test -d "$(DESTDIR)$(share)/rbac/zsh"; then rmdir --ignore-fail-on-non-empty "$(DESTDIR)$(share)/rbac/zsh"; fi
 	if test -d "$(DESTDIR)$(share)/rbac"; then rmdir --ignore-fail-on-non-empty "$(DESTDIR)$(share)/rbac"; fi
 	$(if $(live),systemctl --quiet unmask --runtime rbacd.service && systemctl try-reload-or-restart dbus.service)
 
@@ -139,7 +143,7 @@ lint: packages ## Check module layers, formatting, clippy, rustdoc and the shell
 	$(CARGO) check --locked --workspace
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --workspace --no-deps --document-private-items
 	$(foreach other,bench fuzz,$(CARGO) clippy --locked --manifest-path $(other)/Cargo.toml --target-dir $(dir $(release)) -- -D warnings$(newline))
-	shellcheck .ci/trees fuzz/run tests/released/build
+	shellcheck .ci/trees fuzz/run tests/released/build etc/shell/prompt.bash
 	shellcheck .ci/run scripts/* tests/host/host tests/host/image tests/host/configure tests/story/set-up tests/everyday/set-up \
 		tests/story/close-books tests/fleet/set-up completions/rbacctl.bash debian/*.postinst debian/*.prerm debian/*.postrm
 

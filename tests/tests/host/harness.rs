@@ -134,9 +134,9 @@ fn terminal_follows_nested_shells_and_job_control() {
         .run(&format!("echo {}", "x".repeat(500)))
         .prints(&"x".repeat(500));
     betty.run("fi").exits(2).says("syntax error");
-    betty.run("RBAC_ROLES=inner bash").ok();
+    betty.run("debian_chroot=inner bash").ok();
     betty.run("echo $SHLVL").prints("2");
-    assert!(betty.transcript().ends_with("betty@testhost (inner)$ "));
+    assert!(betty.transcript().ends_with("(inner)betty@testhost:~$ "));
     for (key, status) in [('c', 130), ('z', 148)] {
         betty.start("sh -c 'echo started; exec sleep 100'");
         betty.expect("started");

@@ -104,7 +104,11 @@ fn role_shell_starts_clean_in_the_callers_place_and_nests() {
     let session = session_id(&betty.run(STATUS));
 
     betty.run("rbacctl assume-role bookkeeper").ok();
-    assert!(betty.transcript().ends_with("(bookkeeper)$ "));
+    assert!(
+        betty
+            .transcript()
+            .ends_with("(bookkeeper)betty@testhost:~/a b$ ")
+    );
     for (command, outside) in own.iter().zip(outside) {
         assert_ne!(betty.run(command).text(), outside);
     }

@@ -12,6 +12,7 @@ use rbac_directory::Member;
 use super::choice::choose;
 use super::plan::{Choice, CommandRule, Plan};
 use super::program::{self, SAFE_PATH};
+use super::prompt;
 use super::request::CommandRequest;
 use crate::audit::Rule;
 use crate::daemon::{Caller, Daemon};
@@ -81,7 +82,7 @@ pub fn prepare(
         .filter(|_| rule.is_none())
         .cloned()
         .unwrap_or_else(|| bytes(&program));
-    let launch = Launch {
+    let mut launch = Launch {
         program: bytes(&program),
         argv: [called].into_iter().chain(arguments()).collect(),
         environment: environment(plan, command, &target, &roles),
@@ -114,6 +115,9 @@ pub fn prepare(
         session: plan.session.0,
         grace: plan.policy.settings().grace(),
     };
+    if rule.is_none() {
+        prompt::show_roles(&mut launch.argv, &mut launch.environment);
+    }
     Ok(Prepared {
         launch,
         command_line: [bytes(&program)].into_iter().chain(arguments()).collect(),

@@ -8,6 +8,7 @@ mod choice;
 mod launch;
 mod plan;
 mod program;
+mod prompt;
 mod request;
 
 use std::os::fd::OwnedFd;
