@@ -256,7 +256,7 @@ impl Proxy {
     /// disowned them.
     fn handle_hang_up(&mut self) {
         if let Some(relay) = self.relay.take()
-            && relay.terminal().in_foreground()
+            && (relay.terminal().in_foreground() || self.hung_up)
             && self.forwarded.contains(Signal::SIGHUP)
         {
             self.hung_up = true;

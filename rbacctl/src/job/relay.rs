@@ -162,13 +162,9 @@ impl Relay {
         self.pty.acknowledge_mode_changes();
         self.job_control_check.take_if(|at| *at <= Instant::now());
         let output = self.read_output(OUTPUT_BATCH);
-        // The modes go first, so that echo is off by the time a password prompt is shown.
-        let job_modes = self.pty.modes()?;
-        if self.terminal.in_foreground() {
-            self.follow_modes(&job_modes)?;
-        }
-        self.terminal.write(&output)?;
+        self.show(&output)?;
 
+        let job_modes = self.pty.modes()?;
         let written = self.pty.write_input(&self.pending_keys);
         self.pending_keys.drain(..written);
         if self.pending_keys.is_empty() && written == 0 {
@@ -194,6 +190,14 @@ impl Relay {
             self.terminal.discard_input();
         }
         output.bytes
+    }
+
+    fn show(&mut self, output: &[u8]) -> io::Result<()> {
+        // The modes go first, so that echo is off by the time a password prompt is shown.
+        if self.terminal.in_foreground() {
+            self.follow_modes(&self.pty.modes()?)?;
+        }
+        self.terminal.write(output)
     }
 
     /// Gives the terminal the modes that suit those of the job's pty.
@@ -247,29 +251,36 @@ impl Relay {
         if !waiting.is_wanted(&self.terminal, &self.pty, self.streams, reads_keys) {
             return Ok(());
         }
-        let Some(line) = self.terminal.read_line() else {
-            return Ok(());
-        };
-        waiting.line_was_sent(line.len());
-        if !self.terminal.has_input() {
-            self.waiting = None;
+        // The job may have flushed its input and changed its modes just before it started to wait.
+        // Taking its output now also keeps that from being mistaken for the echo.
+        let output = self.read_output(pty::CAPACITY);
+        let line = self.terminal.read_line();
+        self.show(&output)?;
+        match (&mut self.waiting, &line) {
+            (Some(waiting), Some(line)) if self.terminal.has_input() => {
+                waiting.line_was_sent(line.len());
+            }
+            _ if self.terminal.has_input() => {}
+            _ => self.waiting = None,
+        }
+        line.map_or(Ok(()), |line| self.send_line(&line))
+    }
+
+    fn send_line(&mut self, line: &[u8]) -> io::Result<()> {
+        let job_modes = self.pty.modes()?;
+        let Keystrokes { keys, echo } = Keystrokes::for_text(line, &job_modes);
+        self.pty.write_input(&keys);
+        self.sent.add_text(line);
+        if modes::is_canonical(&job_modes) && !line.last().copied().is_some_and(modes::ends_line) {
+            self.sent.add_text(&[0]);
         }
         self.job_control_check = Some(Instant::now() + JOB_CONTROL_CHECK_DELAY);
 
-        // Older output is taken out first, so that it is not mistaken for the echo.
-        let older = self.read_output(pty::CAPACITY);
-        let Keystrokes { keys, echo } = Keystrokes::for_text(&line, job_modes);
-        self.pty.write_input(&keys);
-        self.sent.add_text(&line);
-        if modes::is_canonical(job_modes) && !line.last().copied().is_some_and(modes::ends_line) {
-            self.sent.add_text(&[0]);
-        }
         self.pty.wait_for_echo();
-        let mut newer = self.read_output(pty::CAPACITY);
+        let mut output = self.read_output(pty::CAPACITY);
         // The terminal echoed this line when it was typed.
-        remove_first(&mut newer, &echo);
-        self.follow_modes(&self.pty.modes()?)?;
-        self.terminal.write(&[older, newer].concat())
+        remove_first(&mut output, &echo);
+        self.show(&output)
     }
 
     /// Shows the remaining output and restores the terminal's modes, before we stop or exit.

@@ -200,8 +200,11 @@ impl Terminal {
     }
 
     /// Reads one line and leaves the rest in the terminal. An empty line is Ctrl-D, and `None`
-    /// means that another program read it first.
+    /// means that the input is gone, as when another program read it first.
     pub fn read_line(&self) -> Option<Vec<u8>> {
+        if !self.has_input() {
+            return None;
+        }
         // Several lines that arrived before the terminal became canonical count as one line for
         // read(2), so this reads a byte at a time.
         let (mut line, mut byte) = (Vec::new(), [0]);

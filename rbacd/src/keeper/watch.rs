@@ -18,7 +18,7 @@ use rustix::io::Errno;
 use rustix::process::{
     Pid, Signal, WaitOptions, WaitStatus, getpid, kill_process, kill_process_group, wait,
 };
-use rustix::termios::tcsetpgrp;
+use rustix::termios::{tcgetpgrp, tcsetpgrp};
 
 use super::privilege::Report;
 use super::protocol::{self, JobMarkers, Launch, SealOrder};
@@ -70,8 +70,6 @@ pub struct Watch {
     stray: Option<Process>,
     ending: Option<Ending>,
     ended_by_daemon: bool,
-    /// The caller has forwarded a SIGHUP.
-    got_sighup: bool,
     kill_pause: Duration,
 }
 
@@ -97,7 +95,6 @@ impl Watch {
             stray: None,
             ending: None,
             ended_by_daemon: false,
-            got_sighup: false,
             kill_pause: sweep::PAUSE,
         }
     }
@@ -179,11 +176,12 @@ impl Watch {
         };
         let received = caller.receive_with(SMALL);
         let (message, fds) = received.map_or((None, Vec::new()), |(m, fds)| (Some(m), fds));
-        if message == Some(ToKeeper::Signal(Signal::HUP.as_raw())) {
-            self.got_sighup = true;
-            if !fds.is_empty() {
-                self.hang_up_foreground_group();
-            }
+        // This comes before the command gets the signal, because a shell that gets SIGHUP takes the
+        // terminal back from its foreground job before it exits.
+        if message == Some(ToKeeper::Signal(Signal::HUP.as_raw()))
+            && (!fds.is_empty() || self.has_other_foreground_group(command))
+        {
+            self.hang_up_foreground_group();
         }
         drop(fds);
         // The command may have left its group or be exiting; then there is nobody to tell.
@@ -207,6 +205,12 @@ impl Watch {
                 Ok(())
             }
         };
+    }
+
+    /// Whether a shell in the job has given the pty to a process group other than the command's.
+    fn has_other_foreground_group(&self, command: Pid) -> bool {
+        let group = self.terminal.as_ref().and_then(|tty| tcgetpgrp(tty).ok());
+        group.is_some_and(|group| group != command && group != getpid())
     }
 
     /// Sends SIGHUP and SIGCONT to the pty's foreground process group, as the exit of a login shell
@@ -249,9 +253,6 @@ impl Watch {
             return;
         }
         self.read_reports();
-        if self.got_sighup {
-            self.hang_up_foreground_group();
-        }
         let status = status
             .exit_status()
             .or(status.terminating_signal().map(|n| 128 + n));
