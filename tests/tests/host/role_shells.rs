@@ -141,7 +141,7 @@ fn role_shell_starts_clean_in_the_callers_place_and_nests() {
     betty
         .run("rbacctl assume-role bookkeeper")
         .ok()
-        .says("unless another holds it");
+        .says("type `exit` to drop it");
     betty.run("exit").ok();
     betty.run("exit").ok();
     betty
