@@ -6,8 +6,8 @@ use std::fmt::Display;
 
 use rbac_common::permission::{Command, Permission};
 use rbac_common::policy::{
-    Assignee, Diagnostics, Document, Located, Name, OnRevoke, Policy, Role, Scope, Separation,
-    SeparationKind, Settings, Sources, format_duration,
+    Additions, Assignee, Diagnostics, Document, Located, Name, OnRevoke, Policy, Role, Scope,
+    Separation, SeparationKind, Settings, Sources, format_duration,
 };
 use toml_writer::{ToTomlKey, ToTomlValue, TomlStringBuilder};
 
@@ -36,8 +36,19 @@ pub fn set_permissions(role: &mut Role, permissions: impl IntoIterator<Item = Pe
     }
 }
 
-/// The text of `document`, and the policy that the daemon would read from it.
-pub fn write(document: &Document, origin: &str) -> Result<(String, Policy), Diagnostics> {
+/// The text of a policy, and what the daemon would read from it.
+pub fn write(
+    document: &Document,
+    additions: &Additions,
+    origin: &str,
+) -> Result<(String, Policy), Diagnostics> {
+    let text = text(document, additions, origin);
+    let policy = Policy::compile(&Sources::from_text("the result", text.as_str()))?;
+    Ok((text, policy))
+}
+
+/// The text of one policy file, which may name roles that other files define.
+pub fn text(document: &Document, additions: &Additions, origin: &str) -> String {
     let Document {
         settings,
         roles,
@@ -46,17 +57,27 @@ pub fn write(document: &Document, origin: &str) -> Result<(String, Policy), Diag
         separations,
     } = document;
     let mut out = Toml(format!("{SIGNATURE} {origin}\nversion = 1\n"));
-    out.settings(settings);
+    out.settings(settings, additions);
     roles.iter().for_each(|role| out.role(role));
     separations.iter().for_each(|set| out.separation(set));
     groups.iter().for_each(|group| out.assignee("group", group));
-    users.iter().for_each(|user| out.assignee("user", user));
-    let policy = Policy::compile(&Sources::from_text("the result", out.0.as_str()))?;
-    Ok((out.0, policy))
+    let mut service_accounts = additions.service_accounts.clone();
+    for user in users {
+        out.assignee("user", user);
+        out.optional("service_account", &service_accounts.remove(&user.name));
+    }
+    for (user, flag) in service_accounts {
+        out.table("user", &user);
+        out.key("service_account", flag.value);
+    }
+    out.0
 }
 
 /// For each setting: its key, whether the policy sets it, and its effective value as TOML.
-pub fn settings_of(settings: &Settings) -> [(&'static str, bool, String); 7] {
+pub fn settings_of(
+    settings: &Settings,
+    additions: &Additions,
+) -> [(&'static str, bool, String); 8] {
     let Settings {
         max_active_roles,
         on_revoke,
@@ -103,6 +124,11 @@ pub fn settings_of(settings: &Settings) -> [(&'static str, bool, String); 7] {
             directory_refresh.is_some(),
             duration(settings.directory_refresh()),
         ),
+        (
+            "sudo_timeout",
+            additions.sudo_timeout.is_some(),
+            duration(additions.sudo_timeout()),
+        ),
     ]
 }
 
@@ -146,7 +172,10 @@ impl Toml {
 
     /// Writes a list on one line if it fits, and wrapped otherwise. An empty list is left out.
     fn list<T: Display>(&mut self, key: &str, items: impl IntoIterator<Item = T>) {
-        let items: Vec<String> = items.into_iter().map(quoted).collect();
+        self.list_of_values(key, items.into_iter().map(quoted).collect());
+    }
+
+    fn list_of_values(&mut self, key: &str, items: Vec<String>) {
         let line = items.join(", ");
         if key.len() + line.len() + 5 > WIDTH {
             let (mut filled, mut used) = (String::new(), WIDTH);
@@ -173,11 +202,12 @@ impl Toml {
         }
     }
 
-    fn settings(&mut self, settings: &Settings) {
-        if *settings != Settings::default() {
+    fn settings(&mut self, settings: &Settings, additions: &Additions) {
+        let settings = settings_of(settings, additions);
+        if settings.iter().any(|(_, written, _)| *written) {
             self.0 += "\n[settings]\n";
         }
-        for (key, written, value) in settings_of(settings) {
+        for (key, written, value) in settings {
             if written {
                 self.key(key, value);
             }
@@ -227,9 +257,12 @@ impl Toml {
         }
         self.inline_table(
             "can_grant",
-            can_grant
-                .iter()
-                .map(|entry| (&entry.role, array(values(&entry.permissions)))),
+            can_grant.iter().map(|entry| {
+                (
+                    &entry.role,
+                    array(values(&entry.permissions).map(Permission::grantable_text)),
+                )
+            }),
         );
         self.optional("can_review", can_review);
         self.optional("max_members", max_members);
@@ -253,20 +286,44 @@ impl Toml {
             );
         }
         self.optional("seal", seal);
-        for Command {
+        let edit = |command: &Command| {
+            let path = quoted(command.edited_path()?);
+            Some(
+                match command.run_as.as_deref().filter(|user| *user != "root") {
+                    Some(user) => format!("{{ path = {path}, run_as = {} }}", quoted(user)),
+                    None => path,
+                },
+            )
+        };
+        self.list_of_values("edit", values(commands).filter_map(edit).collect());
+        for command in values(commands).filter(|command| !command.is_edit()) {
+            self.0 += &format!("\n[[role.{}.command]]\n", name.to_toml_key());
+            self.command(command);
+        }
+    }
+
+    fn command(&mut self, command: &Command) {
+        let Command {
             path,
-            args,
+            args: _,
             run_as,
             capabilities,
-        } in values(commands)
-        {
-            self.0 += &format!("\n[[role.{}.command]]\n", name.to_toml_key());
-            self.key("path", quoted(path));
-            self.list("args", args);
-            if let Some(user) = run_as {
-                self.key("run_as", quoted(user));
+        } = command;
+        let options = command.options();
+        self.key("path", quoted(path));
+        self.list("args", command.patterns());
+        if options.glob {
+            self.key("glob", true);
+        }
+        for (key, name) in [("run_as", run_as), ("run_as_group", &options.run_as_group)] {
+            if let Some(name) = name {
+                self.key(key, quoted(name));
             }
-            self.list("capabilities", capabilities.iter().map(|one| one.name()));
+        }
+        self.list("capabilities", capabilities.iter().map(|one| one.name()));
+        self.list("env", &options.env);
+        if options.noexec {
+            self.key("noexec", true);
         }
     }
 

@@ -8,7 +8,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use rbac_common::permission::{Permission, argument_matches, arguments_match, literal_pattern};
+use rbac_common::permission::{Glob, Permission, argument_matches, arguments_match, literal_pattern};
 use rbac_common::text::printable;
 
 /// A byte, or `None` for a wildcard.
@@ -69,6 +69,25 @@ fn naive_match(pattern: &str, argument: &[u8]) -> bool {
     spells(&tokens, argument) && !is_option && !parts.any(leaves_its_folder)
 }
 
+/// A glob keeps the meaning of a plain pattern, and only `**` alone can match an option or a `..`
+/// that the pattern does not spell out.
+fn check_glob(pattern: &str, argument: &[u8]) {
+    let escaped = Glob::parse(&Glob::escape(pattern)).unwrap();
+    assert_eq!(escaped.matches(argument), argument == pattern.as_bytes());
+    let Ok(glob) = Glob::parse(pattern) else {
+        return;
+    };
+    if !["?", "[", "\\", "**", "+("].iter().any(|sign| pattern.contains(sign)) {
+        assert_eq!(glob.matches(argument), naive_match(pattern, argument));
+    }
+    if glob.matches(argument) && pattern != "**" {
+        let spelled = pattern.replace('\\', "");
+        assert!(!argument.starts_with(b"-") || spelled.starts_with('-'));
+        let mut components = argument.split(|byte| *byte == b'/');
+        assert!(!components.any(|part| part == b"..") || spelled.contains(".."));
+    }
+}
+
 fn read_back(text: &str) -> Option<Permission> {
     match text.parse::<Permission>() {
         Ok(permission) => {
@@ -104,13 +123,14 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             argument_matches(&literal, argument),
             argument == first.as_bytes()
         );
+        check_glob(&first, argument);
     }
     read_back(&String::from_utf8_lossy(bytes));
     if let (Some(Permission::Command(wide)), Some(Permission::Command(narrow))) =
         (read_back(&first), read_back(&second))
         && wide.covers(&narrow)
-        && arguments_match(&narrow.args, &arguments)
+        && narrow.allows_arguments(&arguments)
     {
-        assert!(arguments_match(&wide.args, &arguments));
+        assert!(wide.allows_arguments(&arguments));
     }
 });

@@ -37,7 +37,11 @@ fn meaning(policy: &Policy) -> BTreeSet<String> {
     let assignees = assignees.map(|one| format!("{:?}", (&one.name, names(&one.roles))));
     let sets = document.separations.iter();
     let sets = sets.map(|set| format!("{:?}", (&set.name, set.kind, names(&set.roles))));
-    roles.chain(assignees).chain(sets).collect()
+    let additions = policy.additions();
+    let services = additions.service_accounts.iter();
+    let services = services.map(|(user, flag)| format!("{:?}", (user, flag.value)));
+    let timeout = [format!("{:?}", additions.sudo_timeout())];
+    roles.chain(assignees).chain(sets).chain(services).chain(timeout).collect()
 }
 
 /// Where we knowingly refuse what the crate takes: past our limits, a comment that looks like two

@@ -1,7 +1,7 @@
 //! The permission that `why` or `review permission` asks about, matched in the same way as by a
 //! real check.
 
-use crate::permission::{Command, Permission, arguments_match};
+use crate::permission::{Command, Permission};
 
 #[derive(Clone, Debug)]
 pub struct Asked {
@@ -36,10 +36,9 @@ impl Asked {
     /// Whether a session that holds `held` passes a check for this.
     pub(super) fn is_given_by(&self, held: &Permission) -> bool {
         self.variants().any(|asked| match (held, asked) {
-            (Permission::Command(rule), Permission::Command(asked)) => {
-                (rule.path == asked.path || rule.path == Command::ANY_PROGRAM)
-                    && arguments_match(&rule.args, &asked.args)
-                    && rule.has_privileges_of(asked)
+            (Permission::Command(rule), Permission::Command(asked)) => rule.allows(asked),
+            (Permission::Action(name), Permission::Command(asked)) => {
+                asked.is_edit() && *name == asked.to_string()
             }
             _ => held.covers(asked),
         })
@@ -48,7 +47,9 @@ impl Asked {
     /// Whether `held` is narrower than this permission, or is another rule for the same program.
     pub(super) fn is_related_to(&self, held: &Permission) -> bool {
         self.variants().any(|asked| match (held, asked) {
-            (Permission::Command(rule), Permission::Command(asked)) if rule.path == asked.path => {
+            (Permission::Command(rule), Permission::Command(asked))
+                if rule.path == asked.path && !rule.is_edit() =>
+            {
                 true
             }
             _ => asked.covers(held),

@@ -26,6 +26,7 @@ fn has(names: &[Name], name: &str) -> bool {
 fn key_of(permission: &Permission) -> &'static str {
     match permission {
         Permission::Group(_) => "groups",
+        Permission::Command(command) if command.is_edit() => "edit",
         Permission::Command(_) => "command",
         Permission::Service(_) => "services",
         Permission::Action(_) => "actions",
@@ -34,11 +35,17 @@ fn key_of(permission: &Permission) -> &'static str {
 
 fn fields(command: &Command) -> Vec<String> {
     let capabilities = command.capabilities.iter().map(|one| one.name());
+    let options = command.options();
+    let flag = |on: bool| on.then(|| "true".to_owned());
     let written = [
         ("path", Some(string(&command.path))),
-        ("args", Some(list(&command.args))),
+        ("args", Some(list(command.patterns()))),
+        ("glob", flag(options.glob)),
         ("run_as", command.run_as.as_deref().map(string)),
+        ("run_as_group", options.run_as_group.as_deref().map(string)),
         ("capabilities", Some(list(capabilities))),
+        ("env", Some(list(&options.env))),
+        ("noexec", flag(options.noexec)),
     ];
     let line = |(key, value): (&str, Option<String>)| {
         Some(format!("{key} = {}", value.filter(|value| value != "[]")?))
@@ -81,7 +88,18 @@ impl<'a> Draft<'a> {
         match permission {
             Permission::Command(command) => self.edit(Some(&role.at), |text| {
                 let path = [table(role.admin), &role.name, key];
-                splice::push_table(text, &path, &fields(command));
+                let user = command.run_as.as_deref().filter(|user| *user != "root");
+                match (command.edited_path().map(string), user.map(string)) {
+                    (None, _) => splice::push_table(text, &path, &fields(command)),
+                    (Some(file), None) => splice::push(text, &path, &file),
+                    (Some(file), Some(user)) => {
+                        splice::push(
+                            text,
+                            &path,
+                            &format!("{{ path = {file}, run_as = {user} }}"),
+                        );
+                    }
+                }
             }),
             Permission::Group(name) | Permission::Service(name) | Permission::Action(name) => {
                 self.push_to_role(role, key, name);

@@ -1,13 +1,14 @@
 //! Rule 3 in docs/model.md: a session has exactly the permissions of its effective roles.
 //!
-//! A decision borrows the rule that made it from the policy, so checking allocates nothing.
+//! A decision borrows the rule that made it from the policy, so checking allocates nothing,
+//! except for a command rule with `glob`, `env` or `run_as_group`.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 
 use super::permission_index::{PermissionIndex, RulePosition};
 use super::{Engine, SessionId};
-use crate::permission::{Command, Permission, arguments_match};
+use crate::permission::{ANY, Command, Permission};
 use crate::policy::{Location, Name, Role};
 
 /// Why a session has a permission.
@@ -46,6 +47,7 @@ impl Engine {
     ///
     /// For a command, the arguments in `permission` are literal text and not patterns. A rule
     /// allows it if the rule has at least its capabilities and, if it names one, its `run_as`.
+    /// A rule with `noexec` passes no check, since whoever asks would not enforce it.
     pub fn check(&self, session: SessionId, permission: &Permission) -> Option<Grant<'_>> {
         self.indexes_in(session).find_map(|(active_role, index)| {
             let cite = |written: RulePosition, list: fn(&Role) -> &[Name]| {
@@ -67,16 +69,23 @@ impl Engine {
                 Permission::Command(asked) => [asked.path.as_str(), Command::ANY_PROGRAM]
                     .into_iter()
                     .find_map(|path| {
-                        let found = self
-                            .matching(active_role, index, path, &asked.args)
-                            .find(|rule| rule.command.has_privileges_of(asked));
-                        found.map(|rule| rule.grant)
+                        self.candidates(active_role, index, path, asked.patterns())
+                            .find(|rule| {
+                                rule.command.allows(asked) && !rule.command.options().noexec
+                            })
+                    })
+                    .map(|rule| rule.grant)
+                    // A policy may have an action whose name is `edit:` and a path.
+                    .or_else(|| {
+                        let name = asked.is_edit().then(|| asked.to_string())?;
+                        cite(*index.actions.get(name.as_str())?, |role| &role.actions)
                     }),
             }
         })
     }
 
-    fn matching<'e, A: AsRef<OsStr>>(
+    /// The rules for `path` that might match `arguments`.
+    fn candidates<'e, A: AsRef<OsStr>>(
         &'e self,
         active_role: &'e str,
         index: &'e PermissionIndex,
@@ -96,7 +105,7 @@ impl Engine {
                 granting_role: &role.name,
                 at: &rule.at,
             };
-            arguments_match(&rule.value.args, arguments).then_some(CommandGrant {
+            Some(CommandGrant {
                 grant,
                 command: &rule.value,
             })
@@ -108,7 +117,28 @@ impl Engine {
     ///
     /// Rules that name the program come before those for `*`, then older activations before newer,
     /// then rules without wildcards before those with.
+    ///
+    /// Rules with `noexec` or a named `run_as_group` are left out, since ignoring those keys would
+    /// grant more than the rule does. [`Self::effective_rules`] includes them.
     pub fn commands_for<P: AsRef<OsStr>, A: AsRef<OsStr>>(
+        &self,
+        session: SessionId,
+        paths: &[P],
+        arguments: &[A],
+    ) -> Vec<CommandGrant<'_>> {
+        let mut rules = self.candidates_for(session, paths, arguments);
+        rules.retain(|rule| {
+            let options = rule.command.options();
+            rule.command.allows_arguments(arguments)
+                && !rule.command.is_edit()
+                && !options.noexec
+                && options.run_as_group.is_none_or(|group| group == ANY)
+        });
+        rules
+    }
+
+    /// The effective rules for any of `paths`, then those for `*`, that might match `arguments`.
+    pub(super) fn candidates_for<P: AsRef<OsStr>, A: AsRef<OsStr>>(
         &self,
         session: SessionId,
         paths: &[P],
@@ -126,7 +156,7 @@ impl Engine {
                 found.extend(
                     paths
                         .iter()
-                        .flat_map(|path| self.matching(active_role, index, path, arguments)),
+                        .flat_map(|path| self.candidates(active_role, index, path, arguments)),
                 );
             }
         }

@@ -57,6 +57,7 @@
 mod activation;
 mod active_role;
 mod authorization;
+mod command_rules;
 mod conditions;
 mod deadline;
 mod decision;
@@ -78,6 +79,7 @@ use serde::{Deserialize, Serialize};
 pub use activation::{NeededApproval, Terms};
 pub use active_role::Activation;
 pub use authorization::{Authorized, DefaultRole};
+pub use command_rules::{Operation, Target};
 pub use deadline::{Cause, Deadline};
 pub use decision::{CommandGrant, Grant, Powers};
 pub use refusal::{Blocker, Refusal, Suspension};
@@ -129,6 +131,11 @@ impl Identity {
         self.group_entries
             .iter()
             .filter_map(|name| policy.group(name))
+    }
+
+    /// Whether its processes outside any login may use its default roles.
+    pub fn is_service_account(&self, policy: &Policy) -> bool {
+        (self.user_entries.iter()).any(|name| policy.additions().is_service_account(name))
     }
 
     fn entries<'p>(&self, policy: &'p Policy) -> impl Iterator<Item = &'p Assignee> {

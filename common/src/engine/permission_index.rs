@@ -10,7 +10,6 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet, FxHasher};
 
-use crate::permission::only_match;
 use crate::policy::{Name, Policy, Separation, SeparationKind};
 
 pub(super) type RoleNames = FxHashSet<String>;
@@ -89,7 +88,7 @@ pub(super) struct PermissionIndex {
     pub closure: RoleClosure,
     pub groups: NameIndex,
     pub services: NameIndex,
-    actions: NameIndex,
+    pub actions: NameIndex,
     /// Actions with a wildcard, keyed by what precedes the `*`: `ledger.` for `ledger.*`, and the
     /// empty string for `*`.
     subtrees: NameIndex,
@@ -121,9 +120,9 @@ impl PermissionIndex {
                     .or_default();
                 let exact: Option<Vec<_>> = command
                     .value
-                    .args
+                    .patterns()
                     .iter()
-                    .map(|pattern| only_match(pattern))
+                    .map(|pattern| command.value.only_match(pattern))
                     .collect();
                 match exact {
                     Some(arguments) => program.exact.entry(digest(&arguments)).or_default(),

@@ -1,4 +1,4 @@
-//! The four kinds of permission, and their text form, which is the same on the command line and in
+//! The kinds of permission, and their text form, which is the same on the command line and in
 //! CSV.
 //!
 //! Printing a permission and parsing it back loses nothing, so review, grant, import and mining
@@ -6,6 +6,9 @@
 
 mod capability;
 mod command;
+mod command_text;
+mod glob;
+mod options;
 mod pattern;
 
 use std::fmt;
@@ -13,6 +16,8 @@ use std::str::FromStr;
 
 pub use capability::Capability;
 pub use command::Command;
+pub use glob::{ANY_ARGUMENT, Glob};
+pub use options::{ANY, Options};
 pub use pattern::{ANY_FURTHER, argument_matches, arguments_match, literal_pattern};
 
 pub(crate) use pattern::only_match;
@@ -25,7 +30,7 @@ use crate::text::is_padding;
 pub enum Permission {
     /// `group:ledger`: a supplementary group.
     Group(String),
-    /// `command:/usr/bin/x ARGS`: see [`Command`].
+    /// `command:/usr/bin/x ARGS` or `edit:/etc/x`: see [`Command`].
     Command(Command),
     /// `service:sshd`: entry through a PAM service.
     Service(String),
@@ -42,6 +47,28 @@ impl Permission {
             (Self::Command(wide), Self::Command(narrow)) => wide.covers(narrow),
             (Self::Action(wide), Self::Action(narrow)) => action_covers(wide, narrow),
             _ => self == other,
+        }
+    }
+
+    /// Parses an entry of `can_grant`. There `edit:/x` is the action of that name, as it was before
+    /// files could be edited, so that no installed policy starts to hand out root's files. The
+    /// right to grant editing is written `command:edit:/x`.
+    pub(crate) fn parse_grantable(text: &str) -> Result<Self, Invalid> {
+        if Command::parse_edit(text).is_none() {
+            return text.parse();
+        }
+        format!("action:{text}").parse().map_err(|_| {
+            Invalid::new(format!(
+                "write `command:{text}` to let an administrator grant editing"
+            ))
+        })
+    }
+
+    /// The text form as an entry of `can_grant`.
+    pub fn grantable_text(&self) -> String {
+        match self {
+            Self::Command(command) => format!("command:{command}"),
+            _ => self.to_string(),
         }
     }
 
@@ -81,6 +108,9 @@ impl FromStr for Permission {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let action = |name: &str| check_action(name).map(|()| Self::Action(name.to_owned()));
+        if let Some(edit) = Command::parse_edit(text) {
+            return edit.map(Self::Command);
+        }
         let Some((kind, rest)) = text.split_once(':') else {
             return action(text);
         };
@@ -107,6 +137,7 @@ impl fmt::Display for Permission {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Group(name) => write!(f, "group:{name}"),
+            Self::Command(command) if command.is_edit() => command.fmt(f),
             Self::Command(command) => write!(f, "command:{command}"),
             Self::Service(name) => write!(f, "service:{name}"),
             Self::Action(name) => write!(f, "action:{name}"),

@@ -6,8 +6,9 @@ impl Policy {
     /// Parses and checks `sources`, reporting every fault.
     pub fn compile(sources: &Sources) -> Result<Self, Diagnostics> {
         let mut errors = Diagnostics::default();
-        let (document, is_complete) = reader::read(sources, &mut errors);
+        let (document, additions, is_complete) = reader::read(sources, &mut errors);
         let mut policy = Self::index(document);
+        policy.additions = additions;
         // After a syntax error some statements are missing, and these checks would report errors
         // that the files do not have, such as an unknown role.
         if is_complete {

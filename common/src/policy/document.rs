@@ -2,6 +2,7 @@
 //!
 //! Lists keep their written order. Nothing here is resolved or inherited; that is [`super::Policy`].
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
@@ -18,6 +19,31 @@ pub struct Document {
     pub users: Vec<Assignee>,
     pub groups: Vec<Assignee>,
     pub separations: Vec<Separation>,
+}
+
+/// The keys that [`Document`] has no field for. Programs outside this repository build and
+/// destructure its structs, so they cannot gain fields. This one can.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Additions {
+    /// `sudo_timeout` of `[settings]`.
+    pub sudo_timeout: Option<Located<Duration>>,
+    /// `service_account` of each `[user.NAME]` that has the key.
+    pub service_accounts: BTreeMap<String, Located<bool>>,
+}
+
+impl Additions {
+    /// How long a role that `rbac-sudo` activated with a password stays active.
+    pub fn sudo_timeout(&self) -> Duration {
+        or_default(&self.sudo_timeout, Duration::from_secs(15 * 60))
+    }
+
+    /// Whether the `[user]` entry of exactly this name says `service_account = true`.
+    pub fn is_service_account(&self, user: &str) -> bool {
+        self.service_accounts
+            .get(user)
+            .is_some_and(|flag| flag.value)
+    }
 }
 
 /// The `[settings]` table. Each method returns the setting of that name, or its default.
@@ -88,6 +114,7 @@ pub struct Role {
     pub groups: Vec<Name>,
     pub actions: Vec<Name>,
     pub services: Vec<Name>,
+    /// The rules of `command`, followed by those of `edit`: see [`Command::is_edit`].
     pub commands: Vec<Located<Command>>,
     pub requires: Vec<Name>,
     pub max_members: Option<Located<u32>>,

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::index::Index;
-use super::{Assignee, Document, Graph, Name, Role, Separation, SeparationKind, Settings};
+use super::{
+    Additions, Assignee, Document, Graph, Name, Role, Separation, SeparationKind, Settings,
+};
 use crate::permission::Permission;
 use crate::spelling::closest;
 
@@ -14,6 +16,7 @@ use crate::spelling::closest;
 #[derive(Debug, Default)]
 pub struct Policy {
     document: Document,
+    pub(super) additions: Additions,
     roles: FxHashMap<Arc<str>, usize>,
     /// Users by [`folded`] name.
     users: Index,
@@ -85,6 +88,10 @@ impl Policy {
     /// Everything as written.
     pub fn document(&self) -> &Document {
         &self.document
+    }
+
+    pub fn additions(&self) -> &Additions {
+        &self.additions
     }
 
     pub fn settings(&self) -> &Settings {

@@ -5,6 +5,7 @@
 //! *number*, which is its index in [`Document::roles`]. Numbers change with each reload, so the
 //! public functions take names.
 
+mod command_reader;
 mod compile;
 mod constraints;
 mod diagnostics;
@@ -27,8 +28,8 @@ mod trust;
 
 pub use diagnostics::{Diagnostic, Diagnostics, Snippet, listed};
 pub use document::{
-    Approval, Assignee, Document, Grantable, OnRevoke, Role, Scope, Separation, SeparationKind,
-    Settings,
+    Additions, Approval, Assignee, Document, Grantable, OnRevoke, Role, Scope, Separation,
+    SeparationKind, Settings,
 };
 pub use hosts::host_matches;
 pub use hours::{Hours, closing_time};

@@ -13,29 +13,30 @@ use super::index::Index;
 use super::time::{format_duration, parse_duration, parse_zone};
 use super::tree::{Key, Node, Value};
 use super::{
-    Approval, Assignee, Diagnostics, Document, Grantable, Located, Name, OnRevoke, Role, Scope,
-    Separation, SeparationKind, Settings, Sources, hosts, syntax,
+    Additions, Approval, Assignee, Diagnostics, Document, Grantable, Located, Name, OnRevoke, Role,
+    Scope, Separation, SeparationKind, Settings, Sources, hosts, syntax,
 };
-use crate::permission::{Command, check_action};
-use crate::spelling::{Invalid, check_name};
+use crate::permission::{Permission, check_action};
+use crate::spelling::Invalid;
 
-const PERMISSION_KEYS: [&str; 4] = ["groups", "actions", "services", "command"];
-const POWER_KEYS: [&str; 4] = ["can_assign", "can_grant", "can_revoke", "can_review"];
+const PERMISSION_KEYS: &[&str] = &["groups", "actions", "services", "command", "edit"];
+const POWER_KEYS: &[&str] = &["can_assign", "can_grant", "can_revoke", "can_review"];
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Reads all files. The second value is false if syntax errors left parts out.
-pub(super) fn read(sources: &Sources, errors: &mut Diagnostics) -> (Document, bool) {
+/// Reads all files. The last value is false if syntax errors left parts out.
+pub(super) fn read(sources: &Sources, errors: &mut Diagnostics) -> (Document, Additions, bool) {
+    let mut additions = Additions::default();
     let mut document = Document::default();
     let mut is_complete = true;
     for source in &sources.files {
         let file = source.path.as_str().into();
         let (root, parsed) = syntax::parse(&file, &source.text, errors);
         is_complete &= parsed;
-        Values { file, errors }.file(Fields::new(root.entries), &mut document);
+        Values { file, errors }.file(Fields::new(root.entries), &mut document, &mut additions);
     }
     merge_entries(&mut document.users);
     merge_entries(&mut document.groups);
-    (document, is_complete)
+    (document, additions, is_complete)
 }
 
 /// Merges entries that have the same name, which can only come from different files.
@@ -82,7 +83,7 @@ fn dotted_name_advice(kind: &str, name: &str, key: &Key, node: &Node) -> Option<
 }
 
 impl Values<'_> {
-    fn file(&mut self, mut fields: Fields, document: &mut Document) {
+    fn file(&mut self, mut fields: Fields, document: &mut Document, additions: &mut Additions) {
         if let Some(version) = self
             .count(fields.take("version"), 0)
             .filter(|version| version.value != 1)
@@ -95,7 +96,7 @@ impl Values<'_> {
                 .add(&version.at, message, "write `version = 1`, or upgrade");
         }
         if let Some(settings) = fields.take("settings").and_then(|node| self.fields(node)) {
-            self.settings(settings, &mut document.settings);
+            self.settings(settings, &mut document.settings, additions);
         }
         self.each(
             fields.take("role"),
@@ -113,7 +114,10 @@ impl Values<'_> {
             fields.take("user"),
             "a user",
             &mut document.users,
-            |values, name, fields| values.assignee(name, fields, "user"),
+            |values, name, mut fields| {
+                values.service_account(&name, &mut fields, additions);
+                values.assignee(name, fields, "user")
+            },
         );
         self.each(
             fields.take("group"),
@@ -136,7 +140,7 @@ impl Values<'_> {
         node: Option<Node>,
         what: &str,
         into: &mut Vec<T>,
-        read: impl Fn(&mut Self, Name, Fields) -> T,
+        mut read: impl FnMut(&mut Self, Name, Fields) -> T,
     ) {
         let entries = self.entries(node);
         into.reserve(entries.len());
@@ -179,7 +183,7 @@ impl Values<'_> {
         }
     }
 
-    fn settings(&mut self, mut fields: Fields, settings: &mut Settings) {
+    fn settings(&mut self, mut fields: Fields, settings: &mut Settings, additions: &mut Additions) {
         let written = self.count(fields.take("max_active_roles"), 1);
         self.set_once(&mut settings.max_active_roles, written);
         let choices = [("terminate", OnRevoke::Terminate), ("log", OnRevoke::Log)];
@@ -201,6 +205,11 @@ impl Values<'_> {
         self.set_once(&mut settings.approval_timeout, written);
         let written = self.duration(fields.take("directory_refresh"), SECOND..=SECOND * 45);
         self.set_once(&mut settings.directory_refresh, written);
+        let written = self.duration(
+            fields.take("sudo_timeout"),
+            Duration::ZERO..=SECOND * 7 * 86_400,
+        );
+        self.set_once(&mut additions.sudo_timeout, written);
         fields.finish(self, "settings", no_advice);
     }
 
@@ -249,18 +258,14 @@ impl Values<'_> {
             check_action(name).map(|()| name.to_owned())
         });
         role.services = self.names(fields.take("services"), "a service");
-        let commands = self.items(fields.take("command"));
-        role.commands = commands
-            .into_iter()
-            .filter_map(|node| self.command(node))
-            .collect();
+        role.commands = self.commands(fields);
         role.seal = self.flag(fields.take("seal"));
     }
 
     fn powers(&mut self, fields: &mut Fields, role: &mut Role) {
         role.can_assign = self.names(fields.take("can_assign"), "a role");
         for (key, node) in self.entries(fields.take("can_grant")) {
-            let permissions = self.texts(Some(node), str::parse);
+            let permissions = self.texts(Some(node), Permission::parse_grantable);
             role.can_grant.extend(
                 self.key_name(key, "a role")
                     .map(|role| Grantable { role, permissions }),
@@ -268,41 +273,6 @@ impl Values<'_> {
         }
         role.can_revoke = self.names(fields.take("can_revoke"), "a role");
         role.can_review = self.flag(fields.take("can_review"));
-    }
-
-    fn command(&mut self, node: Node) -> Option<Located<Command>> {
-        let at = node.at;
-        let mut fields = self.fields(node)?;
-        let path = fields.take("path").or_else(|| {
-            self.refuse(
-                at,
-                "a command needs a `path`",
-                r#"add path = "/usr/bin/PROGRAM", or "*" for any"#,
-            )
-        });
-        let path = self.text(path, |path| {
-            Command::check_path(path).map(|()| path.to_owned())
-        });
-        let args = fields.take("args");
-        let args_at = args.as_ref().map_or(at, |node| node.at);
-        let args: Vec<_> = self
-            .texts(args, |text| Ok(text.to_owned()))
-            .into_iter()
-            .map(|arg| arg.value)
-            .collect();
-        self.accept(args_at, Command::check_args(&args));
-        let run_as = self.text(fields.take("run_as"), |name| {
-            check_name("a user", name).map(|()| name.to_owned())
-        });
-        let capabilities = self.texts(fields.take("capabilities"), str::parse);
-        fields.finish(self, "a command", no_advice);
-        let command = Command {
-            path: path?.value,
-            args,
-            run_as: run_as.map(|user| user.value),
-            capabilities: capabilities.into_iter().map(|one| one.value).collect(),
-        };
-        Some(self.located(command, at))
     }
 
     fn approval(&mut self, node: Node) -> Option<Located<Approval>> {
@@ -322,6 +292,16 @@ impl Values<'_> {
             .map_or(1, |count| count.value);
         fields.finish(self, "an approval", no_advice);
         Some(self.located(Approval { by, count }, at))
+    }
+
+    fn service_account(&mut self, user: &Name, fields: &mut Fields, additions: &mut Additions) {
+        if let Some(written) = self.flag(fields.take("service_account")) {
+            let mut flag = additions.service_accounts.remove(&user.value);
+            self.set_once(&mut flag, Some(written));
+            additions
+                .service_accounts
+                .extend(flag.map(|flag| (user.value.clone(), flag)));
+        }
     }
 
     fn assignee(&mut self, name: Name, mut fields: Fields, kind: &str) -> Assignee {

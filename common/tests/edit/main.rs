@@ -7,6 +7,7 @@ mod constraints;
 mod delegation_model;
 mod files;
 mod layout;
+mod sudo_keys;
 
 use std::sync::Arc;
 

@@ -3,6 +3,7 @@
 #![cfg(test)]
 #![cfg(feature = "policy")]
 
+mod command_rules;
 mod decisions;
 mod fortress;
 mod lifetime;

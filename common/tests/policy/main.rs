@@ -8,6 +8,7 @@ mod files;
 mod language;
 mod permissions;
 mod shipped;
+mod sudo_keys;
 mod syntax;
 mod times;
 

@@ -35,7 +35,7 @@ fn schema_and_reference_list_the_keys_that_the_parser_knows() {
         ("[role.a.approval]", "/definitions/role/properties/approval"),
         ("[[role.a.command]]", "/definitions/command"),
         ("[admin_role.a]", "/definitions/admin_role"),
-        ("[user.a]", "/definitions/assignee"),
+        ("[user.a]", "/definitions/user"),
         ("[group.a]", "/definitions/assignee"),
         ("[separation.a]", "/definitions/separation"),
     ] {

@@ -182,8 +182,9 @@ pub fn is_total(cell: &str) -> bool {
 
 /// Whether a cell starts with a kind of permission, such as `group:`.
 pub fn has_kind(cell: &str) -> bool {
-    cell.split_once(':')
-        .is_some_and(|(kind, _)| among("group command service action", kind))
+    cell.split_once(':').is_some_and(|(kind, rest)| {
+        among("group command service action", kind) || kind == "edit" && rest.starts_with('/')
+    })
 }
 
 /// Whether `name` has a character that a word processor puts in place of a plain one.

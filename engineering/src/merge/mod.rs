@@ -115,16 +115,30 @@ pub fn merge(
     }
 
     let mut merged = first.policy.document().clone();
+    let mut additions = first.policy.additions().clone();
     match settings {
         None => same_settings(&first, &second)?,
         Some(Which::First) => {}
-        Some(Which::Second) => merged.settings = second.policy.settings().clone(),
+        Some(Which::Second) => {
+            merged.settings = second.policy.settings().clone();
+            additions
+                .sudo_timeout
+                .clone_from(&second.policy.additions().sudo_timeout);
+        }
+    }
+    // A service account of either policy stays one, or its services would stop working.
+    for (user, flag) in &second.policy.additions().service_accounts {
+        if !additions.is_service_account(user) {
+            additions
+                .service_accounts
+                .insert(user.clone(), flag.clone());
+        }
     }
     let new = combine::role_names(&first, &second, &matching.joined);
     let set_names = combine::add(&mut merged, &second, &new);
     let relations = relations(&first, &second, &matching);
     nest(&mut merged, &relations, [&first, &second], &new)?;
-    let (text, policy) = writer::write(&merged, "merge.")?;
+    let (text, policy) = writer::write(&merged, &additions, "merge.")?;
     verify(&IndexedPolicy::new("", &policy), &first, &second, &new)?;
 
     let theirs = || {
@@ -163,9 +177,12 @@ pub fn merge(
 }
 
 fn same_settings(first: &IndexedPolicy, second: &IndexedPolicy) -> Result<(), MergeError> {
-    let both = settings_of(first.policy.settings())
+    let both = settings_of(first.policy.settings(), first.policy.additions())
         .into_iter()
-        .zip(settings_of(second.policy.settings()));
+        .zip(settings_of(
+            second.policy.settings(),
+            second.policy.additions(),
+        ));
     let differing = both.filter(|((.., one), (.., other))| one != other);
     let differing: Vec<_> = differing
         .map(|((key, _, one), (.., other))| {
@@ -258,7 +275,7 @@ fn nest(
     [first, second]: [&IndexedPolicy; 2],
     new: &NewNames,
 ) -> Result<(), Diagnostics> {
-    let (_, policy) = writer::write(merged, "")?;
+    let (_, policy) = writer::write(merged, &Default::default(), "")?;
     // Restricted roles are never nested: a junior can be activated alone, without its senior's
     // conditions.
     let restricted = restricted_roles(&policy);

@@ -489,3 +489,27 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn sudo_keys_edits_and_service_accounts_survive_a_merge() {
+    let first = "settings.sudo_timeout = '5m'\nuser.nagios.service_account = true\n\
+                 admin_role.hr.can_grant.ops = ['command:edit:/etc/*', 'edit:/an-action']\n\
+                 [role.ops]\nedit = ['/etc/motd', { path = '/srv/*.conf', run_as = 'www' }]\n\
+                 command = [{ path = '/bin/x', args = ['a[0-9]'], glob = true, noexec = true, env = ['A'], run_as = '*', run_as_group = 'adm' }]";
+    let second = "settings.sudo_timeout = '5m'\nuser.nova.service_account = true\n\
+                  role.ops.command = [{ path = '/bin/x', args = ['a[0-9]'], run_as = '*' }]";
+    let (report, policy) = merged(first, second);
+    let before = compiled(first);
+    assert_eq!(policy.permissions_of("ops"), before.permissions_of("ops"));
+    assert_eq!(report.renamed_roles["ops"], "ops-b");
+    let grantable = |policy: &Policy| {
+        let entries = &policy.role("hr").unwrap().can_grant[0].permissions;
+        Vec::from_iter(entries.iter().map(|one| one.value.clone()))
+    };
+    assert_eq!(grantable(&policy), grantable(&before));
+    let additions = policy.additions();
+    assert!(additions.is_service_account("nagios") && additions.is_service_account("nova"));
+    assert_eq!(additions.sudo_timeout().as_secs(), 300);
+    let error = attempt(first, "", None).err().unwrap().to_string();
+    assert!(error.contains("sudo_timeout is \"5m\" in a"), "{error}");
+}

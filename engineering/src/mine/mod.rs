@@ -224,7 +224,7 @@ pub fn mine(
         entries.retain(|entry| !entry.roles.is_empty() || !entry.default_roles.is_empty());
     }
 
-    let written = writer::write(&document, "mine.");
+    let written = writer::write(&document, keep.additions(), "mine.");
     let (text, policy) = written.map_err(|errors| MineError::Invalid(notices.clone(), errors))?;
     verify(access, &policy)?;
     let (outlier_users, outlier_permissions) = outliers(&policy, keep);

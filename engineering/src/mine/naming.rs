@@ -40,13 +40,14 @@ fn word(permission: &Permission) -> String {
         Permission::Group(name) => slug(name),
         Permission::Action(name) => slug(tail(name)),
         Permission::Service(name) => slug(&format!("{name} login")),
-        Permission::Command(Command { path, run_as, .. }) if path == Command::ANY_PROGRAM => slug(
-            &format!("any command {}", run_as.as_deref().unwrap_or_default()),
-        ),
-        Permission::Command(Command { path, args, .. }) => slug(&format!(
+        Permission::Command(command) if command.path == Command::ANY_PROGRAM => slug(&format!(
+            "any command {}",
+            command.run_as.as_deref().unwrap_or_default()
+        )),
+        Permission::Command(command) => slug(&format!(
             "{} {}",
-            path.rsplit('/').next().unwrap_or_default(),
-            args.join(" ")
+            command.path.rsplit('/').next().unwrap_or_default(),
+            command.patterns().join(" ")
         )),
     }
 }
