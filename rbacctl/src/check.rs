@@ -9,7 +9,7 @@ use rbac_common::calls;
 
 #[derive(clap::Args, Debug)]
 pub struct Args {
-    /// group:NAME, command:PATH ARGS, service:NAME, or an action
+    /// group:NAME, command:PATH ARGS, edit:PATH, service:NAME, or an action
     pub permission: String,
     /// Ask about this process's session, and not your own
     #[arg(long)]

@@ -32,6 +32,7 @@ Results go to standard output, and notices to standard error.
 A permission is spelled
 .BI group: NAME\fR,\fP
 .BI command: "PATH ARGS\fR,\fP"
+.BI edit: PATH\fR,\fP
 .BI service: NAME
 or
 .BI action: NAME\fR.\fP

@@ -13,7 +13,7 @@ use crate::output::Format;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// group:NAME, command:PATH ARGS, service:NAME, or an action
+    /// group:NAME, command:PATH ARGS, edit:PATH, service:NAME, or an action
     permission: String,
     /// Answer for a new session under this policy file or folder, without the daemon
     #[arg(long, value_name = "PATH")]

@@ -445,3 +445,45 @@ role.end = {}"#,
         "flowchart TD\n  r0[\"#34;#93;#59; #60;b#62;#38;#92;N\"]\n  r1[\"end\"]\n  r0 --> r1\n"
     );
 }
+
+#[test]
+fn lint_warns_when_one_user_has_several_targets_for_a_command() {
+    let roles = "role.a.command = [{ path = '/bin/id', run_as = 'ledger' }]\n\
+                 role.b.command = [{ path = '/bin/id', args = ['...'], run_as = 'root' }]\n\
+                 role.c.command = [{ path = '/bin/id', args = ['-u'], run_as = 'www' }]\n\
+                 role.d.command = [{ path = '*', args = ['...'], run_as = '*' }]\n";
+    let found = |entries: &str| warned("ambiguous-target", &format!("{roles}{entries}"));
+    assert_eq!(
+        found("user.u.roles = ['a', 'b']\ngroup.g.roles = ['b', 'a']"),
+        ["one user can run /bin/id as root and also as ledger (p:1), so `rbacctl run` picks one"]
+    );
+    assert_eq!(found("user.u.roles = ['a', 'd']").len(), 1);
+    for harmless in [
+        "user.u.roles = ['a']\nuser.v.roles = ['b']",
+        "user.u.roles = ['a', 'c']",
+        "user.u.roles = ['b', 'd']",
+    ] {
+        assert_eq!(found(harmless), [""; 0], "{harmless}");
+    }
+}
+
+#[test]
+fn lint_finds_root_shells_behind_the_keys_that_replace_sudo() {
+    for (keys, is_shell) in [
+        ("command = [{ path = '/bin/sh', run_as = '*' }]", true),
+        (
+            "command = [{ path = '/bin/sh', args = ['/srv/?'], glob = true, run_as = 'root' }]",
+            true,
+        ),
+        (
+            "command = [{ path = '/bin/sh', args = ['/srv/a'], env = ['TZ'], run_as = 'root' }]",
+            false,
+        ),
+        ("edit = ['/etc/*']", true),
+        ("edit = ['/etc/motd']", false),
+        ("edit = [{ path = '/**', run_as = 'www' }]", false),
+    ] {
+        let found = warned("root-shell", &format!("[role.a]\n{keys}"));
+        assert_eq!(found.len(), usize::from(is_shell), "{keys}");
+    }
+}

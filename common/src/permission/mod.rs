@@ -20,8 +20,6 @@ pub use glob::{ANY_ARGUMENT, Glob};
 pub use options::{ANY, Options};
 pub use pattern::{ANY_FURTHER, argument_matches, arguments_match, literal_pattern};
 
-pub(crate) use pattern::only_match;
-
 use crate::spelling::{Invalid, check_name};
 use crate::text::is_padding;
 

@@ -42,7 +42,7 @@ pub struct AssignArgs {
 #[derive(Args)]
 pub struct GrantArgs {
     role: String,
-    /// group:NAME, service:NAME, action:NAME or 'command:[run_as=USER] PATH ARGS'
+    /// group:NAME, service:NAME, action:NAME, edit:PATH or 'command:[run_as=USER] PATH ARGS'
     permission: Permission,
 }
 

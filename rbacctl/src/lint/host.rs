@@ -10,7 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rbac_common::answers::lint::Warning;
-use rbac_common::permission::Command;
+use rbac_common::permission::{ANY, Command};
 use rbac_common::policy::{Located, Location, Name, Policy, listed, weak_link};
 use rbac_common::spelling::shell_word;
 use rbac_directory::{LookupError, account_named, accounts, group_id, group_members};
@@ -85,10 +85,21 @@ impl Survey {
                 self.role_group(group);
             }
             for rule in &role.commands {
-                if let Some(user) = &rule.value.run_as {
+                if let Some(user) = rule.value.run_as.as_ref().filter(|user| *user != ANY) {
                     self.user(user, &rule.at);
                 }
-                if rule.value.path != Command::ANY_PROGRAM && programs.insert(&rule.value.path) {
+                if let Some(group) = rule
+                    .value
+                    .options()
+                    .run_as_group
+                    .filter(|group| group != ANY)
+                {
+                    let found = self.ask(|| group_id(&group));
+                    self.known("group", &group, &rule.at, found);
+                }
+                let names_program =
+                    rule.value.path != Command::ANY_PROGRAM && !rule.value.is_edit();
+                if names_program && programs.insert(&rule.value.path) {
                     self.warnings.extend(program(rule));
                 }
             }

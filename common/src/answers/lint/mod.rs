@@ -6,6 +6,7 @@ mod polkit;
 mod privilege;
 mod structure;
 mod sweep;
+mod targets;
 
 use std::fmt;
 
@@ -58,6 +59,7 @@ pub fn warnings(
         privilege::root_shells(policy, is_root),
         polkit::actions(policy),
         defaults::never_active(policy, now, policy.settings().time_zone(zone)),
+        targets::ambiguous(policy),
         structure::unused(policy),
         structure::duplicates(policy),
         structure::redundant(policy),

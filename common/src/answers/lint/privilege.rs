@@ -1,8 +1,10 @@
 //! Permissions that amount to a root shell. Programs are recognised only by name, so this finds
 //! common mistakes, and one that gets no warning may still be unsafe.
 
+use std::path::Path;
+
 use super::Warning;
-use crate::permission::{ANY_FURTHER, Command, only_match};
+use crate::permission::{ANY, ANY_FURTHER, Command};
 use crate::policy::Policy;
 
 const RULE: &str = "root-shell";
@@ -22,6 +24,9 @@ const STEERABLE: &str = "apt apt-get at chgrp chmod chown chroot cp crontab curl
     setpriv ssh systemctl tar tcpdump tee useradd usermod watch wget yum zip";
 const CAPABILITIES: &str = "cap_chown cap_dac_override cap_dac_read_search cap_fowner cap_mknod cap_setfcap cap_setgid \
     cap_setuid cap_sys_admin cap_sys_boot cap_sys_module cap_sys_ptrace cap_sys_rawio";
+const ROOT_FILES: &str = "/etc/passwd /etc/shadow /etc/group /etc/sudoers /etc/sudoers.d/x /etc/crontab /etc/cron.d/x \
+    /etc/ld.so.preload /etc/pam.d/su /etc/profile /etc/rbac/policy.toml /etc/rbac/policy.d/x.toml /etc/ssh/sshd_config \
+    /etc/systemd/system/x.service /root/.bashrc /root/.ssh/authorized_keys";
 const GROUPS: &str = "admin disk docker incus-admin kmem libvirt lxd root shadow sudo wheel";
 
 fn among(words: &str, word: &str) -> bool {
@@ -40,7 +45,7 @@ fn program_name(path: &str) -> &str {
 
 /// Takes a wrapper's own arguments off `args`, such as `-n 10` and `LANG=C`, and gives the program
 /// that follows. `None` if the caller has a say in that.
-fn wrapped<'a>(args: &mut impl Iterator<Item = &'a String>) -> Option<&'a str> {
+fn wrapped<'a>(command: &Command, args: &mut impl Iterator<Item = &'a String>) -> Option<&'a str> {
     let is_known = |word| {
         let lists = [INTERPRETERS, WRAPPERS, INTERACTIVE, STEERABLE];
         lists.iter().any(|list| among(list, program_name(word)))
@@ -49,7 +54,7 @@ fn wrapped<'a>(args: &mut impl Iterator<Item = &'a String>) -> Option<&'a str> {
     for word in args {
         let is_number = word.starts_with(|c: char| c.is_ascii_digit());
         if !is_number {
-            only_match(word)?;
+            command.only_match(word)?;
         }
         let is_value = follows_option && !word.starts_with('/') && !is_known(word);
         follows_option = word.starts_with('-');
@@ -66,9 +71,14 @@ fn escape(command: &Command) -> Option<&'static str> {
     if command.path == Command::ANY_PROGRAM {
         return Some("it stands for any program");
     }
-    let (mut name, mut args) = (program_name(&command.path), command.args.iter());
+    if command.is_edit() {
+        let mut files = ROOT_FILES.split_whitespace().map(Path::new);
+        return (files.any(|file| command.allows_editing(file)))
+            .then_some("that includes a file which decides who is root");
+    }
+    let (mut name, mut args) = (program_name(&command.path), command.patterns().iter());
     while among(WRAPPERS, name) {
-        match wrapped(&mut args) {
+        match wrapped(command, &mut args) {
             Some(inner) => name = program_name(inner),
             None => return ANYTHING,
         }
@@ -76,16 +86,22 @@ fn escape(command: &Command) -> Option<&'static str> {
     let args = args.as_slice();
     let operand = args.iter().find(|pattern| !pattern.starts_with('-'));
     let is_open = args.last().is_some_and(|last| last == ANY_FURTHER)
-        || operand.is_some_and(|first| first == "*");
+        || operand.is_some_and(|first| first == "*" || first == "**");
     // After an option, and for awk, the operand may be the program's text.
     let has_relative_script = !name.ends_with("awk")
         && args
             .first()
             .is_some_and(|first| !first.starts_with(['/', '-']));
-    if among(INTERPRETERS, name) && operand.and_then(|first| only_match(first)).is_none() {
+    if among(INTERPRETERS, name)
+        && operand
+            .and_then(|first| command.only_match(first))
+            .is_none()
+    {
         ANYTHING
     } else if among(INTERPRETERS, name) && has_relative_script {
         Some("it looks for its script in the caller's directory")
+    } else if among(INTERACTIVE, name) && command.options().noexec {
+        Some("it can open any file")
     } else if among(INTERACTIVE, name) {
         Some("it can start a shell or open any file")
     } else if among(STEERABLE, name) && is_open {
@@ -120,9 +136,17 @@ pub(super) fn root_shells(policy: &Policy, mut is_root: impl FnMut(&str) -> bool
                 .capabilities
                 .iter()
                 .find(|one| among(CAPABILITIES, one.name()));
-            let escape =
-                escape(command).filter(|_| command.run_as.as_deref().is_some_and(&mut is_root));
+            let escape = escape(command).filter(|_| {
+                command
+                    .run_as
+                    .as_deref()
+                    .is_some_and(|user| user == ANY || is_root(user))
+            });
             let (how, help) = match (escape, capability) {
+                (Some(escape), _) if command.is_edit() => (
+                    format!("as root, and {escape}"),
+                    "list only the files that the job needs",
+                ),
                 (Some(escape), _) => (
                     format!("as root, and {escape}"),
                     "name one program and fix its arguments, or wrap the task in a script",
@@ -136,7 +160,10 @@ pub(super) fn root_shells(policy: &Policy, mut is_root: impl FnMut(&str) -> bool
             warnings.push(Warning::new(
                 RULE,
                 &rule.at,
-                format!("role {} runs {} {how}", role.name, command.path),
+                match command.edited_path() {
+                    Some(path) => format!("role {} edits {path} {how}", role.name),
+                    None => format!("role {} runs {} {how}", role.name, command.path),
+                },
                 help,
             ));
         }
