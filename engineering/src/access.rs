@@ -1,7 +1,7 @@
 //! Who holds which permission, in one canonical order, so that no result depends on the order or
 //! spelling of the input.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rbac_common::permission::Permission;
 use rbac_common::text::csv_field;
@@ -14,6 +14,8 @@ pub struct Access {
     pub(crate) permissions: Vec<Permission>,
     /// For each user, the sorted indexes of their permissions in `permissions`.
     pub(crate) granted: Vec<Vec<u32>>,
+    /// The indexes of the permissions that a user has only after giving their password.
+    passwords: BTreeMap<String, BTreeSet<u32>>,
 }
 
 impl Access {
@@ -44,6 +46,26 @@ impl Access {
         Some(self.permissions.binary_search(permission).ok()? as u32)
     }
 
+    pub(crate) fn require_password(&mut self, user: &str, permission: &Permission) {
+        if let Some(number) = self.number(permission) {
+            self.passwords
+                .entry(user.to_owned())
+                .or_default()
+                .insert(number);
+        }
+    }
+
+    /// The indexes of the permissions for which `user` must give their password.
+    pub(crate) fn passwords(&self, user: &str) -> &BTreeSet<u32> {
+        static NONE: BTreeSet<u32> = BTreeSet::new();
+        self.passwords.get(user).unwrap_or(&NONE)
+    }
+
+    /// Whether `user` has `permission` only after giving their password.
+    pub fn needs_password(&self, user: &str, permission: &Permission) -> bool {
+        (self.number(permission)).is_some_and(|number| self.passwords(user).contains(&number))
+    }
+
     pub(crate) fn named<'a>(&'a self, numbers: &'a [u32]) -> impl Iterator<Item = &'a Permission> {
         numbers
             .iter()
@@ -56,12 +78,20 @@ impl Access {
         users.flat_map(|(user, held)| self.named(held).map(move |one| (user.as_str(), one)))
     }
 
-    /// As `user,permission` CSV, which [`crate::intake::read`] reads back unchanged.
+    /// As `user,permission` CSV, which [`crate::intake::read`] reads back unchanged. If any pair needs
+    /// a password, a third column says which.
     pub fn to_csv(&self) -> String {
+        let has_passwords = !self.passwords.is_empty();
         let row = |(user, one): (&str, &Permission)| {
-            format!("{},{}\n", csv_field(user), csv_field(&one.bare()))
+            let password = match has_passwords {
+                true if self.needs_password(user, one) => ",yes",
+                true => ",",
+                false => "",
+            };
+            format!("{},{}{password}\n", csv_field(user), csv_field(&one.bare()))
         };
-        std::iter::once("user,permission\n".to_owned())
+        let third = if has_passwords { ",reauthenticate" } else { "" };
+        std::iter::once(format!("user,permission{third}\n"))
             .chain(self.pairs().map(row))
             .collect()
     }

@@ -4,20 +4,37 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
+use rbac_common::permission::Permission;
 use rbac_common::policy::{Name, Policy, Role};
+
+/// Whether `role` has a condition other than `hosts` and `reauthenticate`.
+pub fn has_limits(role: &Role) -> bool {
+    !role.requires.is_empty()
+        || !role.hours.is_empty()
+        || role.max_members.is_some()
+        || role.max_active.is_some()
+        || role.max_duration.is_some()
+        || role.approval.is_some()
+}
+
+/// The permissions that a member of `role` can use without a password, by activating it or a junior.
+pub fn permissions_without_password(policy: &Policy, role: &str) -> BTreeSet<Permission> {
+    let asks = |role: &Role| {
+        (policy.with_juniors([role.name.as_str()]).into_iter()).any(Role::reauthenticates)
+    };
+    let open = policy
+        .with_juniors([role])
+        .into_iter()
+        .filter(|role| !asks(role));
+    open.flat_map(Role::permissions)
+        .map(|(permission, _)| permission)
+        .collect()
+}
 
 /// The roles that limit who may have them, or when, where or how they may be activated.
 pub fn conditioned_roles(policy: &Policy) -> BTreeSet<&str> {
-    let has_condition = |role: &&Role| {
-        !role.requires.is_empty()
-            || !role.hours.is_empty()
-            || !role.hosts.is_empty()
-            || role.max_members.is_some()
-            || role.max_active.is_some()
-            || role.max_duration.is_some()
-            || role.approval.is_some()
-            || role.reauthenticates()
-    };
+    let has_condition =
+        |role: &&Role| has_limits(role) || !role.hosts.is_empty() || role.reauthenticates();
     let roles = policy.document().roles.iter().filter(has_condition);
     roles.map(|role| role.name.as_str()).collect()
 }

@@ -1,4 +1,4 @@
-//! From the access a host grants today to a policy: import, mining and merging.
+//! From the access a host grants today to a policy: migration, import, mining and merging.
 //!
 //! Every policy that this crate writes is first read back by the daemon's own parser and compared
 //! with the input. A bug in a search can therefore produce too many roles, but it cannot grant or
@@ -12,6 +12,7 @@ pub mod cover;
 pub mod import;
 pub mod intake;
 pub mod merge;
+pub mod migrate;
 pub mod mine;
 mod writer;
 

@@ -75,6 +75,8 @@ pub enum Command {
     #[command(subcommand)]
     Policy(PolicyCommand),
 
+    /// Turn this host's groups and sudo rules into a policy that never grants more
+    Migrate(crate::engineering::migrate::Args),
     /// List what this host grants through groups and sudo, as user,permission CSV
     Import(crate::engineering::import::Args),
     /// Find the fewest roles that give every user exactly the permissions they have

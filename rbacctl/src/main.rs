@@ -74,6 +74,7 @@ fn dispatch(command: Command, format: Format) -> Outcome {
         Command::Requests => approvals::requests(format),
         Command::Approve(args) => approvals::approve(&args, format),
         Command::Deny(args) => approvals::deny(&args, format),
+        Command::Migrate(args) => engineering::migrate::migrate(&args, format),
         Command::Import(args) => engineering::import::import(&args, format),
         Command::Mine(args) => engineering::mine::mine(&args, format),
         Command::Merge(args) => engineering::merge::merge(&args, format),

@@ -7,24 +7,20 @@ use std::collections::BTreeMap;
 
 use rbac_common::permission::{Command, Permission};
 
-use super::grammar::OPTIONS;
+use super::defaults::{Invocation, OTHER_PASSWORDS, confining};
 use super::host::Host;
-use super::matching::{Answer, list_matches, may_overlap, translate};
+use super::matching::{Answer, Who, may_overlap, translate};
 use super::omissions::parse_permission;
-use super::syntax::{Item, Kind, Rule, Setting};
+use super::syntax::{Item, Rule};
 use super::targets::Targets;
 
-/// Settings that confine a command, beside the [`OPTIONS`].
-const CONFINING: [&str; 3] = ["noexec", "intercept", "runas_check_shell"];
-/// Settings under which sudo asks for somebody else's password.
-const OTHER_PASSWORDS: [&str; 3] = ["rootpw", "targetpw", "runaspw"];
 /// Settings that do not stop a command from being imported, each with the warning that it causes.
 const CAUTIONS: [(&str, Caution); 4] = [
     (
         "authenticate",
         (
             "asks for a password",
-            "add `reauthenticate = true` to the roles that should",
+            "the column `reauthenticate` says so, and mine gives such commands roles of their own",
         ),
     ),
     ("log_input", RECORDS),
@@ -38,10 +34,6 @@ const RECORDS: Caution = ("records the terminal", "rbacctl run does not");
 
 /// The two halves of a warning: what sudo does, and what to do about it.
 pub type Caution = (&'static str, &'static str);
-
-fn confining() -> impl Iterator<Item = &'static str> {
-    CONFINING.into_iter().chain(OPTIONS.map(|(_, name)| name))
-}
 
 /// Whether this `Defaults` setting limits what its users can do.
 pub fn confines(name: &str) -> bool {
@@ -58,6 +50,7 @@ pub fn adds_requirement(name: &str) -> bool {
 pub enum Outcome {
     Granted {
         permission: Permission,
+        password: bool,
         cautions: Vec<Caution>,
     },
     LeftOut(String),
@@ -134,7 +127,7 @@ impl<'a> Caller<'a> {
                     .or_insert_with(|| self.restrictions(target))
                     .iter()
                     .filter(|(place, ..)| *place > at);
-                add(self.grant(entry, &command, target, later));
+                add(self.grant((at, entry), &command, target, later));
             }
             left_out.iter().cloned().map(Outcome::LeftOut).for_each(add);
         }
@@ -157,62 +150,34 @@ impl<'a> Caller<'a> {
             .collect()
     }
 
-    /// If the setting `name` may be on when `entry` is run as `target`, the `file:line` that turns
-    /// it on.
-    fn enabled_at(&self, name: &str, entry: &Entry<'a>, target: &str) -> Option<&'a str> {
-        let (host, rule) = (self.host, entry.rule);
-        if let Some(&on) = rule.flags.get(name) {
-            return on.then_some(&rule.at);
+    fn invocation<'i>(&'i self, entry: &Entry<'i>, target: &'i str) -> Invocation<'i> {
+        Invocation {
+            host: self.host,
+            rule: entry.rule,
+            item: entry.item,
+            caller: Who::User(self.name),
+            target: Who::User(target),
+            hosts: None,
         }
-        let applies = |setting: &Setting| match &setting.binding {
-            None => Answer::Yes,
-            Some((Kind::User, list)) => host.matches_user(list, self.name),
-            Some((Kind::Runas, list)) => host.matches_user(list, target),
-            Some((Kind::Host, list)) => host.matches_host(list),
-            Some((Kind::Command, list)) => list_matches(list, |bound| {
-                if may_overlap(bound, entry.item) {
-                    Answer::Maybe
-                } else {
-                    Answer::No
-                }
-            }),
-        };
-        let with_last = |late: &[Kind]| {
-            let mut settings: Vec<_> = host.sudoers.settings_of(name).collect();
-            settings.sort_by_key(|setting| {
-                let kind = setting.binding.as_ref().map(|(kind, _)| *kind);
-                kind.filter(|kind| late.contains(kind))
-            });
-            let at_first = (name == "authenticate").then_some(rule.at.as_str());
-            settings.into_iter().fold(at_first, |found, setting| {
-                match setting.value.as_deref().filter(|value| *value != "*") {
-                    Some(_) if applies(setting) != Answer::No => Some(setting.at.as_str()),
-                    None if applies(setting) == Answer::Yes => None,
-                    _ => found,
-                }
-            })
-        };
-        // Settings for commands come last. Versions of sudo differ on whether those for targets
-        // count where they are written or after the rest, so either order may hold.
-        with_last(&[Kind::Command]).or_else(|| with_last(&[Kind::Runas, Kind::Command]))
     }
 
-    /// Describes a restriction that sudo puts on this command and that a role would not apply.
+    /// Describes a restriction that sudo puts on this command and that the CSV cannot express.
     fn restriction(&self, entry: &Entry<'a>, target: &str) -> Option<String> {
-        let asks = self.enabled_at("authenticate", entry, target).is_some();
-        let passwords = OTHER_PASSWORDS.into_iter().filter(|_| asks);
-        let mut names = confining().chain(passwords);
-        names.find_map(|name| {
-            Some(format!(
-                "{name} at {}",
-                self.enabled_at(name, entry, target)?
-            ))
+        self.invocation(entry, target).restriction(&[])
+    }
+
+    /// Whether sudo may ask for a password for the entry at `at`, or for a later one that overrides it.
+    fn asks_password(&self, at: usize, item: &Item, target: &str) -> bool {
+        self.entries.iter().skip(at).any(|entry| {
+            may_overlap(item, entry.item)
+                && self.host.may_run_as(entry.rule, self.name, target)
+                && self.invocation(entry, target).asks_password()
         })
     }
 
     fn grant<'h>(
         &self,
-        entry: &Entry<'a>,
+        (at, entry): (usize, &Entry<'a>),
         command: &Command,
         target: &str,
         mut later: impl Iterator<Item = &'h Restriction<'h>>,
@@ -232,10 +197,11 @@ impl<'a> Caller<'a> {
         .to_string();
         let cautions = CAUTIONS
             .into_iter()
-            .filter(|(name, _)| self.enabled_at(name, entry, target).is_some());
+            .filter(|(name, _)| self.invocation(entry, target).enabled_at(name).is_some());
         match parse_permission(&spelled) {
             Ok(permission) => Outcome::Granted {
                 permission,
+                password: self.asks_password(at, entry.item, target),
                 cautions: cautions.map(|(_, caution)| caution).collect(),
             },
             Err(reason) => Outcome::LeftOut(reason),

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use super::error::ImportError;
 use super::sudoers::Sudoers;
+use super::syntax::Item;
 
 #[derive(Clone, Copy, Debug)]
 pub struct User {
@@ -21,13 +22,13 @@ pub struct Group {
 
 #[derive(Debug, Default)]
 pub struct Directory {
-    pub(super) users: BTreeMap<String, User>,
+    pub(crate) users: BTreeMap<String, User>,
     /// The first entry of each name. Later entries with the same name and gid add their members to
     /// it.
-    pub(super) groups: BTreeMap<String, Group>,
+    pub(crate) groups: BTreeMap<String, Group>,
     /// Entries that repeat an earlier group's name with another gid. A look-up by name never finds
     /// them.
-    pub(super) shadowed: Vec<(String, Group)>,
+    pub(crate) shadowed: Vec<(String, Group)>,
     /// For each group number, its first name and the members under any of its names.
     by_gid: BTreeMap<u32, (String, BTreeSet<String>)>,
     /// The numbers of each group name, in lower case.
@@ -59,6 +60,11 @@ fn entries(text: &str) -> impl Iterator<Item = (usize, Vec<&str>)> {
     lines
         .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', '+', '-']))
         .map(|(number, line)| (number, line.split(':').collect()))
+}
+
+/// Whether `written` is this group's name, or `#` and its number.
+fn is_written(written: &str, name: &str, gid: u32) -> bool {
+    written == name || (written.strip_prefix('#')).is_some_and(|number| number.parse() == Ok(gid))
 }
 
 impl Directory {
@@ -106,7 +112,10 @@ impl Directory {
         let (source, text) = load(
             group,
             "group",
-            named().filter_map(|name| name.strip_prefix('%')).collect(),
+            named()
+                .filter_map(|name| name.strip_prefix('%'))
+                .chain(sudoers.target_groups())
+                .collect(),
         )?;
         directory.add_groups(&source, &text)?;
         let members = directory
@@ -187,7 +196,7 @@ impl Directory {
     }
 
     /// Whether `name` has the group with this number, as a primary or a supplementary one.
-    pub(super) fn has_gid(&self, name: &str, gid: u32) -> bool {
+    pub(crate) fn has_gid(&self, name: &str, gid: u32) -> bool {
         self.users.get(name).is_some_and(|user| user.gid == gid)
             || self
                 .by_gid
@@ -195,13 +204,54 @@ impl Directory {
                 .is_some_and(|(_, members)| members.contains(name))
     }
 
+    /// Whether `item`, from a list of users, certainly stands for the group `name`.
+    pub(crate) fn is_group(&self, item: &Item, name: &str) -> bool {
+        let (Some(written), Some(group)) = (item.name.strip_prefix('%'), self.groups.get(name))
+        else {
+            return false;
+        };
+        self.name_of(group.gid) == Some(name) && is_written(written, name, group.gid)
+    }
+
+    /// Whether `item`, from a list of users, may stand for the group with this name and number.
+    pub(crate) fn names_group(&self, item: &Item, name: &str, gid: Option<u32>) -> bool {
+        (item.name.strip_prefix('%')).is_some_and(|written| match written.strip_prefix('#') {
+            Some(number) => gid.is_some() && number.parse().ok() == gid,
+            None => {
+                written.eq_ignore_ascii_case(name)
+                    || self.gids_like(written).any(|other| Some(other) == gid)
+            }
+        })
+    }
+
+    /// The groups that the group list of a target certainly allows.
+    pub(crate) fn listed_groups(&self, list: &[Item]) -> Vec<&str> {
+        let is_allowed = |name: &str, gid: u32| {
+            let may_exclude = |item: &Item| {
+                item.name.starts_with(['%', '+'])
+                    || self.gids_like(&item.name).any(|other| other == gid)
+            };
+            let decides = |item: &&Item| {
+                item.is_all()
+                    || is_written(&item.name, name, gid)
+                    || item.negated && may_exclude(item)
+            };
+            list.iter().rfind(decides).is_some_and(|item| !item.negated)
+        };
+        let groups = self
+            .groups
+            .iter()
+            .filter(|(name, group)| is_allowed(name, group.gid));
+        groups.map(|(name, _)| name.as_str()).collect()
+    }
+
     /// The name that a look-up of this group number gives.
-    pub(super) fn name_of(&self, gid: u32) -> Option<&str> {
+    pub(crate) fn name_of(&self, gid: u32) -> Option<&str> {
         self.by_gid.get(&gid).map(|(name, _)| name.as_str())
     }
 
     /// The numbers of all groups that have this name in any case.
-    pub(super) fn gids_like(&self, name: &str) -> impl Iterator<Item = u32> {
+    pub(crate) fn gids_like(&self, name: &str) -> impl Iterator<Item = u32> {
         self.gids
             .get(&name.to_ascii_lowercase())
             .into_iter()

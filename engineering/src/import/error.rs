@@ -18,7 +18,7 @@ pub enum ImportError {
 }
 
 impl ImportError {
-    pub(super) fn unreadable(path: &Path, error: std::io::Error) -> Self {
+    pub(crate) fn unreadable(path: &Path, error: std::io::Error) -> Self {
         Self::Unreadable {
             path: path.display().to_string(),
             included_at: None,
@@ -26,14 +26,14 @@ impl ImportError {
         }
     }
 
-    pub(super) fn included_at(mut self, at: &str) -> Self {
+    pub(crate) fn included_at(mut self, at: &str) -> Self {
         if let Self::Unreadable { included_at, .. } = &mut self {
             included_at.get_or_insert_with(|| at.to_owned());
         }
         self
     }
 
-    pub(super) fn syntax(at: &str, fault: &str) -> Self {
+    pub(crate) fn syntax(at: &str, fault: &str) -> Self {
         Self::Syntax(format!("{at}: {fault}"))
     }
 }

@@ -4,7 +4,7 @@
 use std::net::Ipv6Addr;
 
 use super::scanner::{Scanned, Scanner};
-use super::syntax::{Item, Kind, Rule, Runas, Setting, Statement};
+use super::syntax::{Item, Kind, Operator, Rule, Runas, Setting, Statement};
 
 /// Each tag, the setting that it stands for, and the value; `NO` before it gives the opposite.
 const TAGS: [(&str, &str, bool); 8] = [
@@ -165,18 +165,21 @@ impl Scanner<'_> {
         Ok(Runas { users, groups })
     }
 
-    /// An option such as `CWD=/tmp` or a tag such as `NOPASSWD:`.
-    fn flag(&mut self) -> Option<(&'static str, bool)> {
+    /// An option such as `CWD=/tmp` or a tag such as `NOPASSWD:`: its name, whether it is on, and an
+    /// option's value.
+    fn flag(&mut self) -> Option<(&'static str, bool, String)> {
         self.blanks();
         let word = self.take_while(|c| c.is_ascii_uppercase() || c == '_');
         if let Some((_, name)) = OPTIONS.iter().find(|(option, _)| *option == word) {
             self.sign("=").then(|| self.blanks())?;
             // `*` leaves the choice to the caller, which restricts nothing.
-            return Some((name, self.word(",:").ok()? != "*"));
+            let value = self.word(",:").ok()?;
+            return Some((name, value != "*", value));
         }
         let tag = word.strip_prefix("NO").unwrap_or(word);
         let (_, name, value) = TAGS.iter().find(|(known, ..)| *known == tag)?;
-        self.sign(":").then_some((name, *value == (tag == word)))
+        self.sign(":")
+            .then_some((name, *value == (tag == word), String::new()))
     }
 
     fn rules(&mut self) -> Scanned<Vec<Rule>> {
@@ -193,8 +196,12 @@ impl Scanner<'_> {
                 if scanner.sign("(") {
                     rule.runas = Some(scanner.runas()?);
                 }
-                rule.flags
-                    .extend(std::iter::from_fn(|| scanner.attempt(Self::flag)));
+                while let Some((name, on, value)) = scanner.attempt(Self::flag) {
+                    rule.flags.insert(name, on);
+                    if matches!(name, "notbefore" | "notafter") {
+                        rule.dates.insert(name, value);
+                    }
+                }
                 rule.at = scanner.at();
                 rule.commands = vec![scanner.command(true)?];
                 Ok(rule.clone())
@@ -222,7 +229,13 @@ impl Scanner<'_> {
             if name.is_empty() {
                 return scanner.expected("a setting");
             }
-            if ["=", "+=", "-="].iter().any(|sign| scanner.sign(sign)) {
+            let operators = [
+                ("=", Operator::Set),
+                ("+=", Operator::Add),
+                ("-=", Operator::Remove),
+            ];
+            let operator = operators.into_iter().find(|(sign, _)| scanner.sign(sign));
+            if operator.is_some() {
                 scanner.blanks();
                 value = Some(scanner.word(",#")?);
             }
@@ -230,6 +243,7 @@ impl Scanner<'_> {
                 at: scanner.at(),
                 binding: binding.clone(),
                 name,
+                operator: operator.map_or(Operator::Set, |(_, operator)| operator),
                 value,
             })
         })

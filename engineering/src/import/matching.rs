@@ -2,6 +2,7 @@
 //!
 //! A rule grants a command only if it certainly matches, but forbids one as soon as it might match.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use rbac_common::permission::{ANY_FURTHER, Command, literal_pattern};
@@ -39,12 +40,73 @@ pub fn list_matches(list: &[Item], matches: impl Fn(&Item) -> Answer) -> Answer 
     })
 }
 
+/// The user, or users, that a question is about.
+#[derive(Clone, Copy)]
+pub enum Who<'a> {
+    User(&'a str),
+    /// A user of whom sudoers knows only that they are in this group.
+    MemberOf(&'a str),
+    /// Every user at once. A list that holds only some of them gives [`Answer::Maybe`].
+    Anyone,
+}
+
+impl fmt::Display for Who<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::User(name) => f.write_str(name),
+            Self::MemberOf(group) => write!(f, "%{group}"),
+            Self::Anyone => f.write_str("ALL"),
+        }
+    }
+}
+
 impl Host {
-    pub(super) fn matches_user(&self, users: &[Item], user: &str) -> Answer {
+    pub(crate) fn matches(&self, users: &[Item], who: Who) -> Answer {
+        match who {
+            Who::User(name) => self.matches_user(users, name),
+            Who::Anyone => list_matches(users, |_| Answer::Maybe),
+            Who::MemberOf(group) => list_matches(users, |item| {
+                match item.name.starts_with('+') || item.name.starts_with("%:") {
+                    true => Answer::Maybe,
+                    false => certain(self.directory.is_group(item, group)),
+                }
+            }),
+        }
+    }
+
+    /// Whether the list `hosts` matches every host of `scope`, or this host if there is no scope.
+    pub(crate) fn matches_hosts(&self, hosts: &[Item], scope: Option<&[Item]>) -> Answer {
+        let Some(scope) = scope else {
+            return self.matches_host(hosts);
+        };
+        // The short name of a host that is written out in full, with no wildcard or address.
+        let short_name = |item: &Item| {
+            let short = item.name.split('.').next()?.to_ascii_lowercase();
+            let is_plain = short.starts_with(|c: char| c.is_ascii_alphabetic())
+                && !item.name.contains(['*', '?', '[', ':']);
+            (is_plain && !item.is_all()).then_some(short)
+        };
+        let differs = |one: &Item, other: &Item| {
+            short_name(one)
+                .zip(short_name(other))
+                .is_some_and(|(one, other)| one != other)
+        };
+        match hosts == scope {
+            true => Answer::Yes,
+            false => list_matches(hosts, |item| {
+                match scope.iter().all(|other| differs(item, other)) {
+                    true => Answer::No,
+                    false => Answer::Maybe,
+                }
+            }),
+        }
+    }
+
+    pub(crate) fn matches_user(&self, users: &[Item], user: &str) -> Answer {
         list_matches(users, |item| is_user(item, user, &self.directory))
     }
 
-    pub(super) fn matches_host(&self, hosts: &[Item]) -> Answer {
+    pub(crate) fn matches_host(&self, hosts: &[Item]) -> Answer {
         list_matches(hosts, |item| is_host(item, &self.name))
     }
 }
@@ -135,18 +197,21 @@ pub fn may_overlap(one: &Item, other: &Item) -> bool {
     let differ = |part: &dyn Fn(&Item) -> Option<String>| {
         part(one).zip(part(other)).is_some_and(|(a, b)| a != b)
     };
-    // A pattern cannot match arguments that do not start with the text before its first wildcard.
-    let excludes = |pattern: &Item, plain: &Item| {
-        let start = pattern
-            .args
-            .as_deref()
-            .filter(|text| !text.starts_with('^'))
-            .and_then(|text| text.split(['*', '?', '[', '\\']).next());
-        start
-            .zip(args(plain))
-            .is_some_and(|(start, args)| !args.starts_with(start))
+    // Arguments can match a pattern only if they start with the text before its first wildcard.
+    let start = |item: &Item| {
+        let text = item.args.as_deref().filter(|text| !text.starts_with('^'))?;
+        text.split(['*', '?', '[', '\\']).next().map(str::to_owned)
     };
-    !(differ(&program) || differ(&args) || excludes(one, other) || excludes(other, one))
+    let excludes = |pattern: &Item, plain: &Item| {
+        (start(pattern).zip(args(plain))).is_some_and(|(start, args)| !args.starts_with(&start))
+    };
+    let start_differently = (start(one).zip(start(other)))
+        .is_some_and(|(a, b)| !a.starts_with(&b) && !b.starts_with(&a));
+    !(differ(&program)
+        || differ(&args)
+        || start_differently
+        || excludes(one, other)
+        || excludes(other, one))
 }
 
 /// The command rule that allows what `item` does, or why there is none.

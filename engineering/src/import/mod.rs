@@ -3,16 +3,17 @@
 //! Nothing is approximated. What a role cannot say exactly is left out and listed with the reason.
 
 mod commands;
+pub(crate) mod defaults;
 mod directory;
 mod error;
-mod grammar;
+pub(crate) mod grammar;
 mod host;
-mod matching;
-mod omissions;
+pub(crate) mod matching;
+pub(crate) mod omissions;
 mod restrictions;
 mod scanner;
 mod sudoers;
-mod syntax;
+pub(crate) mod syntax;
 mod targets;
 #[cfg(test)]
 mod tests;
@@ -32,9 +33,9 @@ use matching::{Answer, is_user};
 pub use omissions::LeftOut;
 use omissions::{Omissions, parse_permission};
 pub use sudoers::Sudoers;
-use syntax::Item;
+use syntax::{Item, Rule};
 
-const NOBODY: u32 = 65534;
+pub(crate) const NOBODY: u32 = 65534;
 
 /// The result of an import. Its text quotes the input, so callers pass it through `printable`
 /// before showing it.
@@ -110,6 +111,7 @@ impl Host {
 
         let rules = self.sudoers.rules.iter();
         let rules: Vec<_> = rules.map(|rule| (rule, self.targets(rule))).collect();
+        let mut passwords = BTreeMap::new();
         let mut differences = BTreeMap::<_, BTreeSet<_>>::new();
         for (user, _) in self
             .directory
@@ -127,9 +129,14 @@ impl Host {
                         None,
                         Outcome::Granted {
                             permission,
+                            password,
                             cautions,
                         },
                     ) => {
+                        // Each rule is judged with all later ones, so one without a password decides.
+                        *passwords
+                            .entry((user.as_str(), permission.clone()))
+                            .or_insert(true) &= password;
                         pairs.push((user.clone(), permission));
                         for caution in cautions {
                             differences
@@ -151,8 +158,12 @@ impl Host {
                     format!("sudo {behaviour} at {}; {advice}", listed(places))
                 }),
         );
+        let mut access: Access = pairs.into_iter().collect();
+        for ((user, permission), _) in passwords.iter().filter(|(_, asks)| **asks) {
+            access.require_password(user, permission);
+        }
         Import {
-            access: pairs.into_iter().collect(),
+            access,
             left_out: omitted.list,
             cautions,
             steps,
@@ -161,6 +172,27 @@ impl Host {
 
     /// Lists the rules that apply to no user of this host, so that every rule is accounted for.
     fn unmatched(&self, omitted: &mut Omissions) {
+        let is_for_here = |rule: &Rule| self.matches_host(&rule.hosts) != Answer::No;
+        for rule in self.sudoers.rules.iter().filter(|rule| !is_for_here(rule)) {
+            for item in rule.commands.iter().filter(|item| !item.negated) {
+                omitted.add(
+                    &rule.at,
+                    &item.text(),
+                    None,
+                    "it is for other hosts; see --host",
+                );
+            }
+        }
+        self.unknown_users(omitted, |rule, _| is_for_here(rule));
+    }
+
+    /// Lists the files that sudo ignores, and the names in rules that match no user. `matters`
+    /// chooses among those names.
+    pub(crate) fn unknown_users(
+        &self,
+        omitted: &mut Omissions,
+        matters: impl Fn(&Rule, &Item) -> bool,
+    ) {
         for path in &self.sudoers.ignored_files {
             omitted.add(
                 path,
@@ -169,34 +201,17 @@ impl Host {
                 "sudo ignores it, since others than root can write it",
             );
         }
+        let is_known = |item: &Item| {
+            let mut users = self.directory.users.keys();
+            item.is_all() || users.any(|user| is_user(item, user, &self.directory) != Answer::No)
+        };
         for rule in &self.sudoers.rules {
-            let is_known = |item: &Item| {
-                item.is_all()
-                    || self
-                        .directory
-                        .users
-                        .keys()
-                        .any(|user| is_user(item, user, &self.directory) != Answer::No)
-            };
-            let unknown_users: Vec<_> = rule
-                .users
-                .iter()
-                .filter(|item| !item.negated && !is_known(item))
-                .collect();
-            for what in rule
-                .commands
-                .iter()
-                .filter(|item| !item.negated)
-                .map(Item::text)
-            {
-                if self.matches_host(&rule.hosts) == Answer::No {
-                    omitted.add(&rule.at, &what, None, "it is for other hosts; see --host");
-                    continue;
-                }
-                for unknown in &unknown_users {
+            let is_unknown = |item: &&Item| !item.negated && matters(rule, item) && !is_known(item);
+            for unknown in rule.users.iter().filter(is_unknown) {
+                for item in rule.commands.iter().filter(|item| !item.negated) {
                     omitted.add(
                         &rule.at,
-                        &what,
+                        &item.text(),
                         Some(&unknown.name),
                         "no user of this host matches that name",
                     );

@@ -9,7 +9,7 @@ use super::syntax::{Item, Kind};
 impl Host {
     /// Warns of restrictions on unknown groups. A group may be unknown only because its directory
     /// is down, and its members would then be imported without the restriction.
-    pub(super) fn unknown_restrictions(&self) -> impl Iterator<Item = String> {
+    pub(crate) fn unknown_restrictions(&self) -> impl Iterator<Item = String> {
         let groups = self
             .sudoers
             .users_and_groups()
@@ -27,21 +27,8 @@ impl Host {
 
     /// The `file:line` of a rule or setting that restricts the members of this group, if there is
     /// one.
-    pub(super) fn restricts(&self, name: &str, gid: Option<u32>) -> Option<&str> {
-        let is_it = |item: &&Item| {
-            item.name
-                .strip_prefix('%')
-                .is_some_and(|written| match written.strip_prefix('#') {
-                    Some(number) => gid.is_some() && number.parse().ok() == gid,
-                    None => {
-                        written.eq_ignore_ascii_case(name)
-                            || self
-                                .directory
-                                .gids_like(written)
-                                .any(|other| Some(other) == gid)
-                    }
-                })
-        };
+    pub(crate) fn restricts(&self, name: &str, gid: Option<u32>) -> Option<&str> {
+        let is_it = |item: &&Item| self.directory.names_group(item, name, gid);
         let rule = self.sudoers.rules.iter().find(|rule| {
             let confined = rule
                 .flags

@@ -20,12 +20,12 @@ const ETC: &str = "/etc";
 
 #[derive(Debug, Default)]
 pub struct Sudoers {
-    pub(super) rules: Vec<Rule>,
-    pub(super) settings: Vec<Setting>,
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) settings: Vec<Setting>,
     /// Included files that sudo refuses to read.
-    pub(super) ignored_files: Vec<String>,
+    pub(crate) ignored_files: Vec<String>,
     /// What differs from sudo's own reading because the file is a copy.
-    pub(super) cautions: Vec<String>,
+    pub(crate) cautions: Vec<String>,
 }
 
 struct Loader<'a> {
@@ -111,6 +111,7 @@ impl Sudoers {
             expand(Kind::Command, &mut rule.commands, &rule.at)?;
             if let Some(runas) = &mut rule.runas {
                 expand(Kind::Runas, &mut runas.users, &rule.at)?;
+                expand(Kind::Runas, &mut runas.groups, &rule.at)?;
             }
         }
         for setting in &mut sudoers.settings {
@@ -121,14 +122,34 @@ impl Sudoers {
         Ok(sudoers)
     }
 
-    pub(super) fn settings_of(&self, name: &str) -> impl Iterator<Item = &Setting> {
+    pub(crate) fn settings_of(&self, name: &str) -> impl Iterator<Item = &Setting> {
         self.settings
             .iter()
             .filter(move |setting| setting.name == name)
     }
 
+    /// The PAM services through which sudo authenticates.
+    pub fn pam_services(&self) -> Vec<&str> {
+        let renamed = ["pam_service", "pam_login_service", "pam_askpass_service"]
+            .map(|name| self.settings_of(name));
+        let renamed = renamed
+            .into_iter()
+            .flatten()
+            .filter_map(|setting| setting.value.as_deref());
+        ["sudo", "sudo-i"].into_iter().chain(renamed).collect()
+    }
+
+    /// The names in the group lists of targets.
+    pub(crate) fn target_groups(&self) -> impl Iterator<Item = &str> {
+        let lists = self.rules.iter().flat_map(|rule| &rule.runas);
+        let groups = lists
+            .flat_map(|runas| &runas.groups)
+            .filter(|item| !item.is_all());
+        groups.map(|item| item.name.as_str())
+    }
+
     /// Every user and group that a rule or a setting names, as a caller or as a target.
-    pub(super) fn users_and_groups(&self) -> impl Iterator<Item = &Item> {
+    pub(crate) fn users_and_groups(&self) -> impl Iterator<Item = &Item> {
         let bound = self.settings.iter().flat_map(|setting| &setting.binding);
         let bound = bound
             .filter(|(kind, _)| matches!(kind, Kind::User | Kind::Runas))

@@ -53,6 +53,8 @@ pub struct Rule {
     pub runas: Option<Runas>,
     /// Tags and options, by the names that `Defaults` has for them.
     pub flags: BTreeMap<&'static str, bool>,
+    /// The values of `notbefore` and `notafter`.
+    pub dates: BTreeMap<&'static str, String>,
     /// The command, or all commands of an alias after it is expanded.
     pub commands: Vec<Item>,
 }
@@ -64,7 +66,16 @@ pub struct Setting {
     pub at: String,
     pub binding: Option<(Kind, Vec<Item>)>,
     pub name: String,
+    pub operator: Operator,
     pub value: Option<String>,
+}
+
+/// `=`, `+=` or `-=`. A flag counts as `=`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operator {
+    Set,
+    Add,
+    Remove,
 }
 
 pub enum Statement {

@@ -18,7 +18,7 @@ pub struct Targets<'a> {
 }
 
 impl Host {
-    pub(super) fn targets<'a>(&'a self, rule: &'a Rule) -> Targets<'a> {
+    pub(crate) fn targets<'a>(&'a self, rule: &'a Rule) -> Targets<'a> {
         let mut targets = Targets::default();
         let Some(Runas { users, groups }) = &rule.runas else {
             match self.default_target() {
@@ -55,6 +55,28 @@ impl Host {
         targets
     }
 
+    /// The users whom a target list certainly allows, without any who share an excluded user's uid.
+    pub(crate) fn listed_users(&self, list: &[Item]) -> Vec<&str> {
+        let users = &self.directory.users;
+        let excluded: BTreeSet<_> = (list.iter().filter(|item| item.negated))
+            .filter_map(|item| Some(users.get(&item.name)?.uid))
+            .collect();
+        let mut listed: Vec<_> = match list.iter().any(Item::is_all) {
+            true => users.keys().map(String::as_str).collect(),
+            false => list
+                .iter()
+                .flat_map(|item| self.users_matching(item))
+                .collect(),
+        };
+        listed.retain(|name| {
+            self.matches_user(list, name) == Answer::Yes
+                && users
+                    .get(*name)
+                    .is_some_and(|user| !excluded.contains(&user.uid))
+        });
+        listed
+    }
+
     /// The users that a target certainly stands for. `ALL` is taken as root.
     fn users_matching(&self, item: &Item) -> Vec<&str> {
         let users = &self.directory.users;
@@ -71,7 +93,7 @@ impl Host {
 
     /// The user that a rule without a target list runs as. If `runas_default` makes that vary, the
     /// error is the `file:line` of that setting.
-    fn default_target(&self) -> Result<&str, &str> {
+    pub(crate) fn default_target(&self) -> Result<&str, &str> {
         let mut settings = self.sudoers.settings_of("runas_default");
         settings.try_fold("root", |_, setting| {
             match (&setting.binding, setting.value.as_deref()) {
@@ -81,7 +103,7 @@ impl Host {
         })
     }
 
-    pub(super) fn may_run_as(&self, rule: &Rule, caller: &str, target: &str) -> bool {
+    pub(crate) fn may_run_as(&self, rule: &Rule, caller: &str, target: &str) -> bool {
         let same_uid = |user: &str| {
             let uid = |name: &str| self.directory.users.get(name).map(|user| user.uid);
             uid(user) == uid(target)

@@ -370,7 +370,7 @@ fn includes_and_aliases_are_followed_in_order() {
         ["ann run_as=root /bin/c ...", "bo run_as=pg /bin/a ..."]
     );
     assert!(
-        import.cautions[0].contains("d/10:2; add `reauthenticate"),
+        import.cautions[0].contains("d/10:2; the column `reauthenticate`"),
         "{:?}",
         import.cautions
     );
@@ -395,6 +395,22 @@ fn what_sudo_would_not_read_is_an_error() {
         let error = import_files(&[("sudoers", text)]).err().unwrap();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn the_csv_says_which_commands_ask_for_a_password() {
+    let sudoers = "ann ALL = NOPASSWD: /bin/a, /bin/b, PASSWD: /bin/c, /bin/d\n\
+                   ann ALL = /bin/b x, NOPASSWD: /bin/d";
+    let access = import_files(&[("sudoers", sudoers), ("group", "")])
+        .unwrap()
+        .access;
+    let csv = access.to_csv();
+    assert_eq!(
+        csv.replace("ann,command:run_as=root /bin/", ""),
+        "user,permission,reauthenticate\na ...,\nb ...,yes\nb x,yes\nc ...,yes\nd ...,\n"
+    );
+    let read = crate::intake::read(csv.as_bytes(), &Default::default());
+    assert_eq!(read.unwrap().access, access);
 }
 
 proptest! {

@@ -23,7 +23,7 @@ use rbac_common::text::printable;
 use crate::access::Access;
 use records::{Row, Rows};
 use shape::Columns;
-use words::{PERMISSION, USER, denial, ignored_columns, is_lookalike, is_total, mark};
+use words::{PERMISSION, USER, denial, folded, ignored_columns, is_lookalike, is_total, mark};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
@@ -93,8 +93,12 @@ pub fn read(bytes: &[u8], format: &Format) -> Result<Intake, IntakeError> {
         ));
     }
     reader.note_similar_names();
+    let mut access = Access::new(reader.held, reader.permissions);
+    for (user, permission) in &reader.passwords {
+        access.require_password(user, permission);
+    }
     Ok(Intake {
-        access: Access::new(reader.held, reader.permissions),
+        access,
         notices: reader.notices,
     })
 }
@@ -103,6 +107,8 @@ pub fn read(bytes: &[u8], format: &Format) -> Result<Intake, IntakeError> {
 struct Reader {
     held: BTreeMap<String, Vec<usize>>,
     permissions: Vec<Permission>,
+    /// The pairs that need a password. If rows disagree, the password stays.
+    passwords: Vec<(String, Permission)>,
     spellings: HashMap<String, usize>,
     notices: Vec<String>,
 }
@@ -136,6 +142,34 @@ impl Reader {
                 check_name("a user", user).map_err(invalid)?;
                 self.held.insert(user.to_owned(), vec![place]);
             }
+        }
+        Ok(())
+    }
+
+    /// Reads the cell of the column `reauthenticate` for a pair that was just granted.
+    fn read_password(
+        &mut self,
+        row: &Row,
+        column: usize,
+        user: &str,
+        permission: &str,
+    ) -> Result<(), IntakeError> {
+        let cell = row.cell(column);
+        let unclear = || {
+            IntakeError::at(
+                row.line,
+                format!(
+                    "`{cell}` under `reauthenticate` is neither yes nor no; write yes or nothing"
+                ),
+            )
+        };
+        if mark(cell).ok_or_else(unclear)? {
+            let parsed = self
+                .spellings
+                .get(permission)
+                .and_then(|&at| self.permissions.get(at));
+            self.passwords
+                .extend(parsed.map(|one| (user.to_owned(), one.clone())));
         }
         Ok(())
     }
@@ -208,9 +242,12 @@ impl Reader {
         (user, permission): (usize, usize),
         format: &Format,
     ) -> Result<(), IntakeError> {
-        let mut status_columns = Vec::new();
+        let (mut status_columns, mut password_columns) = (Vec::new(), Vec::new());
         if let Some(header) = header {
             let ignored = ignored_columns(&format.ignored_columns, header)?;
+            password_columns.extend((0..header.cells.len()).filter(|column| {
+                !ignored.contains(column) && folded(header.cell(*column)) == "reauthenticate"
+            }));
             status_columns.extend(
                 (0..header.cells.len())
                     .filter(|column| {
@@ -256,6 +293,9 @@ impl Reader {
             }
             let users = self.held.len();
             self.grant(row.line, who, what)?;
+            for &column in &password_columns {
+                self.read_password(&row, column, who, what)?;
+            }
             if self.held.len() > users
                 && USER.rank(who).is_some()
                 && PERMISSION.rank(what).is_some()

@@ -48,7 +48,12 @@ pub fn detect(
             ..
         }
     );
-    if is_left_to_us && text.lines().next() == Some("user,permission") {
+    if is_left_to_us
+        && matches!(
+            text.lines().next(),
+            Some("user,permission" | "user,permission,reauthenticate")
+        )
+    {
         let columns = Columns::Pairs {
             user: 0,
             permission: 1,

@@ -392,3 +392,18 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_password_survives_a_spreadsheet() {
+    let saved = "Reauthenticate;Login;Permission\r\nTRUE;ann;a\r\nFALSE;ann;b\r\n;ann;a\r\n";
+    let intake = read_as(saved, &Format::default()).unwrap();
+    assert_eq!(
+        intake.access.to_csv(),
+        "user,permission,reauthenticate\nann,a,yes\nann,b,\n"
+    );
+    let error = read_as(saved.replace("TRUE", "maybe"), &Format::default()).unwrap_err();
+    assert!(
+        error.contains("line 2: `maybe` under `reauthenticate`"),
+        "{error}"
+    );
+}

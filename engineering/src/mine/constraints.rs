@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rbac_common::policy::{Policy, Separation, SeparationKind, listed};
 
 use crate::access::Access;
-use crate::containment::{conditioned_roles, names, names_of, restricted_roles};
+use crate::containment::{conditioned_roles, has_limits, names, names_of, restricted_roles};
 
 /// One user, with permissions given by their numbers in [`Access`].
 pub struct Member<'a> {
@@ -22,6 +22,8 @@ pub struct Member<'a> {
     pub roles_after: BTreeSet<&'a str>,
     /// The permissions that they need unconstrained roles for.
     pub unconstrained: &'a BTreeSet<u32>,
+    /// The permissions for which the file requires a password. New roles ask for it.
+    pub passwords: &'a BTreeSet<u32>,
 }
 
 pub struct Constraints<'a> {
@@ -71,12 +73,24 @@ impl<'a> Constraints<'a> {
         self.protected.get(role).map_or(&[], Vec::as_slice)
     }
 
+    /// Whether a new role would give `member` something of `role` without its constraints.
+    fn is_reached(&self, member: &Member, role: &str) -> bool {
+        let only_asks_password = || {
+            let mut sets = self.policy.document().separations.iter();
+            (self.policy.role(role)).is_some_and(|role| !has_limits(role) && role.hosts.is_empty())
+                && !sets.any(|set| names(&set.roles).any(|listed| listed == role))
+        };
+        self.protected(role).iter().flatten().any(|number| {
+            member.unconstrained.contains(number)
+                && !(member.passwords.contains(number) && only_asks_password())
+        })
+    }
+
     /// Whether `member` could do all that `role` is for, and some of it without that role.
     fn bypasses(&self, member: &Member, role: &str) -> bool {
         let is_granted = |number: &u32| member.granted.binary_search(number).is_ok();
         let protected = self.protected(role);
-        protected.iter().all(|wide| wide.iter().any(is_granted))
-            && (protected.iter().flatten()).any(|number| member.unconstrained.contains(number))
+        protected.iter().all(|wide| wide.iter().any(is_granted)) && self.is_reached(member, role)
     }
 
     /// One message for each constraint that the result would break for `member`.
@@ -144,10 +158,7 @@ impl<'a> Constraints<'a> {
 
     /// The constrained roles of which `member` gets some permission from an unconstrained role.
     pub fn partly_bypassed(&self, member: &Member) -> impl Iterator<Item = &'a str> {
-        let is_reached = |number: &u32| member.unconstrained.contains(number);
-        (self.protected.iter())
-            .filter(move |(_, protected)| protected.iter().flatten().any(is_reached))
-            .map(|(role, _)| *role)
+        (self.protected.keys().copied()).filter(move |role| self.is_reached(member, role))
     }
 
     /// `roles` and all that they contain.

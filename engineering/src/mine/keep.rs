@@ -11,7 +11,9 @@ use jiff::tz::TimeZone;
 use rbac_common::policy::{Assignee, Policy, listed};
 
 use crate::access::Access;
-use crate::containment::{empowering_roles, grantable_roles, names, pick, restricted_roles};
+use crate::containment::{
+    empowering_roles, grantable_roles, names, permissions_without_password, pick, restricted_roles,
+};
 use crate::writer::without_location;
 
 /// The time, and this host's zone.
@@ -19,6 +21,7 @@ pub type Now<'a> = (Timestamp, &'a TimeZone);
 
 pub struct Kept<'a> {
     policy: &'a Policy,
+    access: &'a Access,
     /// The permission numbers of each kept role. A role with a permission that is not in the file
     /// is absent.
     numbered: BTreeMap<&'a str, Vec<u32>>,
@@ -28,7 +31,7 @@ pub struct Kept<'a> {
 }
 
 impl<'a> Kept<'a> {
-    pub fn new(policy: &'a Policy, access: &Access, now: Now<'a>) -> Self {
+    pub fn new(policy: &'a Policy, access: &'a Access, now: Now<'a>) -> Self {
         let numbered = policy.document().roles.iter().filter_map(|role| {
             let numbers: Option<_> = policy
                 .permissions_of(&role.name)
@@ -39,11 +42,19 @@ impl<'a> Kept<'a> {
         });
         Self {
             policy,
+            access,
             numbered: numbered.collect(),
             restricted: &restricted_roles(policy) | &grantable_roles(policy),
             empowering: empowering_roles(policy),
             now,
         }
+    }
+
+    /// Whether `role` would give `user`, without a password, something for which they need one.
+    fn skips_password(&self, role: &str, user: &str) -> bool {
+        !self.access.passwords(user).is_empty()
+            && (permissions_without_password(self.policy, role).iter())
+                .any(|one| self.access.needs_password(user, one))
     }
 
     /// The roles that may go to anyone who holds their permissions.
@@ -87,12 +98,17 @@ impl<'a> Kept<'a> {
             let held = self.numbered.get(role);
             held.is_none_or(|held| held.iter().any(|one| granted.binary_search(one).is_err()))
         };
+        let skips_password = |role: &str| kind == "user" && self.skips_password(role, &entry.name);
         let reasons = [
             (
                 &has_ended as &dyn Fn(&str) -> bool,
                 "whose `until` has passed",
             ),
             (&exceeds, "which would give more than the file lists"),
+            (
+                &skips_password,
+                "which would not ask for the password that the file requires",
+            ),
         ];
         let mut entry = entry.clone();
         for (is_lost, why) in reasons {
@@ -123,6 +139,7 @@ impl<'a> Kept<'a> {
         let offers: Vec<_> = (self.restricted.difference(&self.empowering))
             .filter_map(|role| Some((*role, self.numbered.get(role)?.as_slice())))
             .filter(|(_, held)| held.iter().all(|one| granted.binary_search(one).is_ok()))
+            .filter(|(role, _)| !self.skips_password(role, &entry.name))
             .collect();
         let chosen = pick(&mut lacking, &offers, 1);
         for &role in &chosen {

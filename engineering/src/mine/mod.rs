@@ -2,7 +2,8 @@
 
 mod constraints;
 mod keep;
-mod naming;
+pub(crate) mod naming;
+mod roles;
 #[cfg(test)]
 mod tests;
 
@@ -10,20 +11,19 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::num::NonZeroUsize;
 
 use rbac_common::permission::Permission;
-use rbac_common::policy::{
-    Assignee, Diagnostic, Diagnostics, Document, Name, Policy, Role, listed,
-};
+use rbac_common::policy::{Assignee, Diagnostic, Diagnostics, Document, Policy, listed};
 use rbac_common::text::printable;
 use serde::Serialize;
 
 use crate::access::Access;
-use crate::containment::{MIN_JUNIOR_PERMISSIONS, names, pick};
-use crate::cover::{self, Control, Problem, Stop, TooLarge, transpose};
-use crate::writer::{self, set_permissions, without_location};
+use crate::containment::{names, permissions_without_password};
+use crate::cover::{Control, Stop, TooLarge, transpose};
+use crate::writer;
 use constraints::{Constraints, Member};
 use keep::Kept;
 pub use keep::Now;
 use naming::Names;
+use roles::{Miner, Subsets};
 
 #[derive(Debug, thiserror::Error)]
 pub enum MineError {
@@ -81,37 +81,6 @@ pub struct Outlier {
     pub role: String,
 }
 
-/// An index for finding the permission lists that are subsets of a given one. Each list is stored
-/// under its rarest permission, so that few have to be compared.
-struct Subsets<'a> {
-    by_rarest: BTreeMap<u32, Vec<(usize, &'a [u32])>>,
-}
-
-impl<'a> Subsets<'a> {
-    fn new(lists: impl Iterator<Item = &'a [u32]>, holders: &[Vec<u32>]) -> Self {
-        let mut by_rarest = BTreeMap::<_, Vec<_>>::new();
-        for (at, list) in lists.enumerate() {
-            if let Some(&rarest) = list
-                .iter()
-                .min_by_key(|&&one| holders.get(one as usize).map(Vec::len))
-            {
-                by_rarest.entry(rarest).or_default().push((at, list));
-            }
-        }
-        Self { by_rarest }
-    }
-
-    fn within(&self, whole: &[u32]) -> Vec<(usize, &'a [u32])> {
-        let near = whole
-            .iter()
-            .filter_map(|one| self.by_rarest.get(one))
-            .flatten();
-        near.filter(|(_, list)| list.iter().all(|one| whole.binary_search(one).is_ok()))
-            .copied()
-            .collect()
-    }
-}
-
 /// Mines `access`, around the definitions of `keep`, with at most `cap` permissions in a new role.
 pub fn mine(
     access: &Access,
@@ -144,78 +113,41 @@ pub fn mine(
     let holders = transpose(&access.granted, access.permissions.len());
     let free = Subsets::new(kept.free_roles().map(|(_, held)| held), &holders);
     let constraints = Constraints::new(keep, access);
-    apply_constraints(
-        &kept,
-        &constraints,
-        &free,
-        &granted,
-        &mut users,
-        &mut notices,
-    )?;
-    // For each user: the permissions that newly assigned roles may give, and those that they must
-    // give.
-    let (open, lacking): (Vec<Vec<u32>>, Vec<BTreeSet<u32>>) = (granted.iter())
-        .map(|(user, granted)| {
-            let entry = users.get(*user);
-            let guarded = entry.map(|entry| kept.guarded(entry)).unwrap_or_default();
-            let supplied = kept.supplied(entry.into_iter().flat_map(|entry| names(&entry.roles)));
-            let granted = || granted.iter().copied();
-            (
-                granted().filter(|one| !guarded.contains(one)).collect(),
-                granted().filter(|one| !supplied.contains(one)).collect(),
-            )
-        })
-        .unzip();
-    let needed = lacking.iter().zip(&open).map(|(lacking, open)| {
-        let offered: BTreeSet<u32> = free
-            .within(open)
-            .into_iter()
-            .flat_map(|(_, held)| held)
-            .copied()
-            .collect();
-        lacking.difference(&offered).copied().collect()
-    });
-    let problem = Problem {
-        granted: &open,
-        needed: &needed.collect::<Vec<_>>(),
-        permissions: access.permissions.len(),
+    apply_constraints(access, &kept, &constraints, &free, &mut users, &mut notices)?;
+    let mut miner = Miner {
+        access,
+        kept: &kept,
+        holders: &holders,
         cap,
+        control,
+        names: Names::besides(keep.document().roles.iter().map(|role| &role.name)),
+        roles: Vec::new(),
     };
-    let mut cover = cover::solve(&problem, control)?;
-
-    // Sorting by size gives small roles the short names, and defines each junior before its
-    // seniors.
-    cover
-        .roles
-        .sort_by(|one, other| (one.len(), one).cmp(&(other.len(), other)));
-    let all = Subsets::new(
-        kept.free_roles()
-            .map(|(_, held)| held)
-            .chain(cover.roles.iter().map(Vec::as_slice)),
-        &holders,
-    );
-    let mut role_names: Vec<String> = kept.free_roles().map(|(name, _)| name.to_owned()).collect();
-    let new_roles = define(access, &cover.roles, &all, &holders, &mut role_names, keep);
-    for ((&user, open), mut lacking) in granted.keys().zip(&open).zip(lacking) {
-        let Some(entry) = users.get_mut(user) else {
-            continue;
-        };
-        let roles = named(pick(&mut lacking, &all.within(open), 1), &role_names);
-        // The roles become default roles, since the user had this access from login before.
-        let defaults: BTreeSet<String> = names(&entry.default_roles).map(str::to_owned).collect();
-        entry.default_roles.extend(
-            roles
-                .iter()
-                .filter(|role| !defaults.contains(&role.value))
-                .cloned(),
-        );
-        entry.roles.extend(roles);
-        let limit = keep.settings().max_active_roles.as_ref();
-        if limit.is_some_and(|limit| entry.default_roles.len() > limit.value as usize) {
-            notices.push(format!(
-                "user {user} has more default roles than max_active_roles lets a login take"
-            ));
+    let mut cover = miner.add_roles(&mut users, false)?;
+    if access
+        .users
+        .iter()
+        .any(|user| !access.passwords(user).is_empty())
+    {
+        let second = miner.add_roles(&mut users, true)?;
+        cover.roles.extend(second.roles);
+        cover.proof.extend(second.proof);
+        cover.lower_bound += second.lower_bound;
+        if cover.stop == Stop::Optimal {
+            cover.stop = second.stop;
         }
+    }
+    let new_roles = miner.roles;
+    if let Some(limit) = &keep.settings().max_active_roles {
+        let crowded = users
+            .values()
+            .filter(|user| user.default_roles.len() > limit.value as usize);
+        notices.extend(crowded.map(|user| {
+            format!(
+                "user {} has more default roles than max_active_roles lets a login take",
+                user.name
+            )
+        }));
     }
     let kept_roles = document.roles.iter().filter(|role| !role.admin).count();
     document.roles.extend(new_roles);
@@ -257,16 +189,17 @@ pub fn mine(
 /// Gives each user the constrained kept roles that their permissions call for, and refuses if new
 /// roles would still get around a constraint.
 fn apply_constraints(
+    access: &Access,
     kept: &Kept,
     constraints: &Constraints,
     free: &Subsets,
-    granted: &BTreeMap<&str, &[u32]>,
     users: &mut BTreeMap<String, Assignee>,
     notices: &mut Vec<String>,
 ) -> Result<(), MineError> {
     let mut violations = Vec::new();
     let mut partly_bypassed = BTreeMap::<&str, Vec<&str>>::new();
-    for (&name, &granted) in granted {
+    for (name, granted) in access.users.iter().zip(&access.granted) {
+        let passwords = access.passwords(name);
         let entry = users.entry(name.to_owned()).or_insert_with(|| Assignee {
             name: name.to_owned(),
             ..Assignee::default()
@@ -274,7 +207,12 @@ fn apply_constraints(
         let roles_before = constraints.authorized(names(&entry.roles));
         let permissions_before = kept.supplied(names(&entry.roles));
         // The kept policy itself puts no constraint on what its plain roles give.
-        let offered = free.within(granted).into_iter().flat_map(|(_, held)| held);
+        let plain: Vec<_> = granted
+            .iter()
+            .copied()
+            .filter(|one| !passwords.contains(one))
+            .collect();
+        let offered = free.within(&plain).into_iter().flat_map(|(_, held)| held);
         let mut wanted: BTreeSet<u32> = granted.iter().copied().collect();
         for supplied in offered.chain(&permissions_before) {
             wanted.remove(supplied);
@@ -288,6 +226,7 @@ fn apply_constraints(
             permissions_before,
             roles_after: constraints.authorized(names(&entry.roles)),
             unconstrained: &lacking,
+            passwords,
         };
         violations.extend(constraints.violations(&member));
         for role in constraints.partly_bypassed(&member) {
@@ -316,51 +255,6 @@ fn apply_constraints(
     Ok(())
 }
 
-fn named(roles: Vec<usize>, role_names: &[String]) -> Vec<Name> {
-    let sorted: BTreeSet<_> = roles
-        .into_iter()
-        .filter_map(|at| role_names.get(at))
-        .collect();
-    sorted.into_iter().cloned().map(without_location).collect()
-}
-
-/// Writes out the new `roles`, smallest first, and adds their names to `role_names`.
-fn define(
-    access: &Access,
-    roles: &[Vec<u32>],
-    all: &Subsets,
-    holders: &[Vec<u32>],
-    role_names: &mut Vec<String>,
-    keep: &Policy,
-) -> Vec<Role> {
-    let mut taken = Names::besides(keep.document().roles.iter().map(|role| &role.name));
-    let mut defined = Vec::new();
-    for held in roles {
-        let mut own: BTreeSet<u32> = held.iter().copied().collect();
-        let mut juniors = all.within(held);
-        juniors.retain(|(_, junior)| junior.len() < held.len());
-        let contains = named(pick(&mut own, &juniors, MIN_JUNIOR_PERMISSIONS), role_names);
-        let own = Vec::from_iter(own);
-        let mut distinctive = held.clone();
-        distinctive.sort_by_key(|one| {
-            (
-                own.binary_search(one).is_err(),
-                holders.get(*one as usize).map(Vec::len),
-            )
-        });
-        let name = taken.add(&access.named(&distinctive).collect::<Vec<_>>());
-        role_names.push(name.clone());
-        let mut role = Role {
-            name,
-            contains,
-            ..Role::default()
-        };
-        set_permissions(&mut role, access.named(&own).cloned());
-        defined.push(role);
-    }
-    defined
-}
-
 /// Checks that `policy` gives each user exactly their permissions, and nobody else any.
 fn verify(access: &Access, policy: &Policy) -> Result<(), MineError> {
     let Document {
@@ -384,6 +278,16 @@ fn verify(access: &Access, policy: &Policy) -> Result<(), MineError> {
             .copied()
             .collect()
     };
+    for user in users
+        .iter()
+        .filter(|user| !access.passwords(&user.name).is_empty())
+    {
+        let mut open =
+            names(&user.roles).flat_map(|role| permissions_without_password(policy, role));
+        if open.any(|one| access.needs_password(&user.name, &one)) {
+            return Err(MineError::Inexact(user.name.clone()));
+        }
+    }
     for (user, granted) in access.users.iter().zip(&access.granted) {
         if !policy
             .user(user)

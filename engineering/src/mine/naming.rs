@@ -60,10 +60,14 @@ impl Names {
         Self(taken.map(|name| (name.clone(), 2)).collect())
     }
 
-    /// Makes an unused name from `permissions`, which are sorted with the most distinctive first.
-    pub fn add(&mut self, permissions: &[&Permission]) -> String {
+    /// Makes an unused name from `prefix` and `permissions`, which are sorted with the most distinctive first.
+    pub fn add(&mut self, prefix: &str, permissions: &[&Permission]) -> String {
         let mut words: Vec<_> = permissions.iter().take(3).map(|one| word(one)).collect();
         words.dedup();
+        words
+            .iter_mut()
+            .take(1)
+            .for_each(|first| first.insert_str(0, prefix));
         let stem = words.join("_");
         let mut longer = (1..=words.len()).filter_map(|count| Some(words.get(..count)?.join("_")));
         let mut name = longer

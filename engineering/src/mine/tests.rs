@@ -48,14 +48,10 @@ fn mined(access: &Access, keep: &str, cap: usize) -> (Mined, Policy) {
             .map(|one| (user.name.clone(), one))
             .collect::<Vec<_>>()
     };
+    let given: Access = policy.document().users.iter().flat_map(held).collect();
     assert_eq!(
-        &policy
-            .document()
-            .users
-            .iter()
-            .flat_map(held)
-            .collect::<Access>(),
-        access
+        Vec::from_iter(given.pairs()),
+        Vec::from_iter(access.pairs())
     );
     (mined, policy)
 }
@@ -374,6 +370,35 @@ fn kept_rules_that_the_result_cannot_meet_are_explained() {
     let keep = "settings.max_active_roles = 1\nrole.a.actions = ['a']";
     let (mined, _) = mined(&access(&[("ann", &["a", "b"]), ("bo", &["b"])]), keep, 0);
     assert!(mined.notices[0].starts_with("user ann has more default roles"));
+}
+
+#[test]
+fn what_needs_a_password_gets_roles_of_its_own_that_are_not_default() {
+    let mut access = access(&[
+        ("ann", &["group:adm", "a", "b"]),
+        ("bo", &["group:adm", "a", "b"]),
+    ]);
+    access.require_password("ann", &"a".parse().unwrap());
+    for keep in [
+        "",
+        "role.old.actions = ['a', 'b']\nuser.ann.roles = ['old']",
+    ] {
+        let (first, policy) = mined(&access, keep, 0);
+        let ann = policy.user("ann").unwrap();
+        let (asking, plain): (Vec<_>, Vec<_>) =
+            names(&ann.roles).partition(|role| policy.role(role).unwrap().reauthenticates());
+        assert_eq!(asking, ["sudo-a"]);
+        assert_eq!(policy.permissions_of("sudo-a").len(), 1);
+        assert_eq!(Vec::from_iter(names(&ann.default_roles)), plain);
+        let a = Permission::Action("a".into());
+        assert!(
+            plain
+                .iter()
+                .all(|role| policy.is_standing(role) && !policy.permissions_of(role).contains(&a))
+        );
+        assert!(!roles_of(&policy, "bo").contains(&"sudo-a"));
+        assert_eq!(mined(&access, &first.text, 0).0.text, first.text);
+    }
 }
 
 #[test]

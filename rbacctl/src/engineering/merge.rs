@@ -11,7 +11,7 @@ use rbac_engineering::merge::{
 };
 use serde_json::json;
 
-use super::output_file::OutputFile;
+use super::output_file::{Format as FileFormat, OutputFile};
 use super::{MAX_LINES_SHOWN, counted, read_policy, section, shown};
 use crate::failure::{NO, Outcome, YES};
 use crate::output::{self, Format};
@@ -27,7 +27,7 @@ pub struct Args {
     /// The policy to write
     #[arg(short, long, value_name = "POLICY.toml")]
     output: PathBuf,
-    /// Replace the output even if rbacctl did not write it
+    /// Replace the output even if it was edited, or rbacctl did not write it
     #[arg(long)]
     force: bool,
     /// The word added to B's names where A uses them too [default: from B's file name]
@@ -60,7 +60,7 @@ fn label(path: &Path) -> Option<String> {
 pub fn merge(args: &Args, format: Format) -> Outcome {
     let target = OutputFile::new(
         &args.output,
-        rbac_engineering::SIGNATURE,
+        FileFormat::Policy,
         &[&args.first, &args.second],
         args.force,
     )?;

@@ -17,7 +17,7 @@ use rbac_engineering::mine::{self, MineError, Outlier, Report};
 use signal_hook::consts::SIGINT;
 use signal_hook::flag;
 
-use super::output_file::OutputFile;
+use super::output_file::{Format as FileFormat, OutputFile};
 use super::{MAX_LINES_SHOWN, counted, notices, read_policy, section, shown};
 use crate::failure::{Outcome, YES, cannot};
 use crate::output::Format;
@@ -30,7 +30,7 @@ pub struct Args {
     /// The policy to write
     #[arg(short, long, value_name = "POLICY.toml")]
     output: PathBuf,
-    /// Replace the output even if rbacctl did not write it
+    /// Replace the output even if it was edited, or rbacctl did not write it
     #[arg(long)]
     force: bool,
     /// Search for this long, as in 30s or 5m, unless the result is proved optimal sooner
@@ -171,12 +171,7 @@ pub fn mine(args: &Args, format: Format) -> Outcome {
         .chain(&args.keep)
         .map(PathBuf::as_path)
         .collect();
-    let target = OutputFile::new(
-        &args.output,
-        rbac_engineering::SIGNATURE,
-        &inputs,
-        args.force,
-    )?;
+    let target = OutputFile::new(&args.output, FileFormat::Policy, &inputs, args.force)?;
     let keep = args
         .keep
         .as_deref()

@@ -1,15 +1,19 @@
 //! The role engineer's commands. They read and write files, and need neither rbacd nor root.
 
+mod host_args;
 pub mod import;
 pub mod merge;
+pub mod migrate;
 pub mod mine;
 mod output_file;
+mod sudo_limits;
 
 use std::path::Path;
 
 use rbac_common::bus::{Error, Kind};
-use rbac_common::policy::{Policy, Sources, Trust};
+use rbac_common::policy::{Policy, Sources, Trust, listed};
 use rbac_common::text::printable;
+use rbac_engineering::import::LeftOut;
 
 use crate::output;
 
@@ -30,6 +34,20 @@ fn notices(notices: &[String]) {
     notices
         .iter()
         .for_each(|notice| output::notice(&printable(notice)));
+}
+
+fn left_out_line(
+    LeftOut {
+        at,
+        what,
+        users,
+        reason,
+    }: &LeftOut,
+) -> String {
+    match users.is_empty() {
+        true => format!("{at}: {what}: {reason}"),
+        false => format!("{at}: {what} (for {}): {reason}", listed(users)),
+    }
 }
 
 fn counted(count: usize, noun: &str) -> String {

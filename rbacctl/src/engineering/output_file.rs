@@ -1,71 +1,138 @@
-//! Writes a command's output file atomically, and refuses to overwrite a file that someone else
-//! wrote.
+//! Writes a command's output file atomically, and never over somebody's work.
+//!
+//! Each output carries a checksum, and only a file that still matches its own is replaced. A policy
+//! has it in a comment. CSV has no comments, so there it is an extended attribute.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, Read, Write};
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use rbac_common::bus::{Error, Kind};
+use rustix::fs::{XattrFlags, fsetxattr, getxattr};
 
 use super::shown;
 use crate::failure::cannot;
+
+const CHECKSUM_COMMENT: &str =
+    "# Once this file is edited, rbacctl replaces it only with --force. Checksum: ";
+const CHECKSUM_ATTRIBUTE: &str = "user.rbacctl.checksum";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Format {
+    Policy,
+    Csv,
+}
 
 pub struct OutputFile {
     /// The path with symbolic links resolved, so that the rename replaces the file and not the
     /// link.
     path: PathBuf,
+    /// The path as it was typed, for messages.
+    name: String,
+    format: Format,
+    force: bool,
     existing: Option<fs::Metadata>,
 }
 
+/// 64-bit FNV-1a. It has to notice an edit, not a forgery.
+fn checksum(bytes: &[u8]) -> String {
+    let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
+    format!("{:016x}", bytes.iter().fold(0xcbf2_9ce4_8422_2325, step))
+}
+
+/// `policy` with its checksum as the second line.
+fn with_checksum(policy: &str) -> String {
+    let (first, rest) = policy.split_once('\n').unwrap_or((policy, ""));
+    format!(
+        "{first}\n{CHECKSUM_COMMENT}{}\n{rest}",
+        checksum(policy.as_bytes())
+    )
+}
+
 impl OutputFile {
-    /// Refuses, before any long work, a file that is one of `inputs` or lacks our `signature`.
-    pub fn new(path: &Path, signature: &str, inputs: &[&Path], force: bool) -> Result<Self, Error> {
-        let refuse = |why: &str| Err(Error::new(Kind::Usage, format!("{} {why}", shown(path))));
-        let existing = fs::metadata(path).ok();
+    /// Refuses, before any long work, a file that is one of `inputs` or that must not be replaced.
+    pub fn new(path: &Path, format: Format, inputs: &[&Path], force: bool) -> Result<Self, Error> {
+        let output = Self {
+            path: fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()),
+            name: shown(path),
+            format,
+            force,
+            existing: fs::metadata(path).ok(),
+        };
         let is_input = |file: &fs::Metadata| {
-            inputs
-                .iter()
-                .filter_map(|input| fs::metadata(input).ok())
+            (inputs.iter().filter_map(|input| fs::metadata(input).ok()))
                 .any(|input| (input.dev(), input.ino()) == (file.dev(), file.ino()))
         };
-        let is_ours = || {
-            let mut start = vec![0; signature.len()];
-            File::open(path)
-                .and_then(|mut file| file.read_exact(&mut start))
-                .is_ok()
-                && start == signature.as_bytes()
-        };
-        match &existing {
-            Some(file) if file.is_dir() => return refuse("is a folder; name the file to write"),
-            Some(file) if force || !file.is_file() || file.len() == 0 => {}
-            Some(file) if is_input(file) => {
-                return refuse(
-                    "is also an input; write to another file, or replace it with --force",
-                );
-            }
-            Some(_) if !is_ours() => {
-                return refuse(
-                    "exists and was not written by this command; write to another file, or replace it with --force",
-                );
+        match &output.existing {
+            Some(file) if file.is_dir() => output.refuse("is a folder; name the file to write"),
+            Some(file) if !force && file.is_file() && file.len() > 0 && is_input(file) => {
+                output.refuse("is also an input; write to another file, or replace it with --force")
             }
             None if !folder_of(path).is_dir() => {
-                return refuse("is in a folder that does not exist; create it first");
+                output.refuse("is in a folder that does not exist; create it first")
             }
-            _ => {}
+            _ => output.check_replaceable(None),
+        }?;
+        Ok(output)
+    }
+
+    fn refuse(&self, why: &str) -> Result<(), Error> {
+        Err(Error::new(Kind::Usage, format!("{} {why}", self.name)))
+    }
+
+    /// `text` is the new content, once it is known. It decides for a file that starts like ours but
+    /// has no checksum, such as a copy of a CSV file: writing the same again loses nothing.
+    fn check_replaceable(&self, text: Option<&str>) -> Result<(), Error> {
+        let has_content =
+            fs::metadata(&self.path).is_ok_and(|file| file.is_file() && file.len() > 0);
+        if self.force || !has_content {
+            return Ok(());
         }
-        Ok(Self {
-            path: fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()),
-            existing,
-        })
+        let old = fs::read_to_string(&self.path).unwrap_or_default();
+        let (signature, is_unchanged) = match self.format {
+            Format::Policy => {
+                let lines = old.split_inclusive('\n');
+                let bare: String = lines
+                    .filter(|line| !line.starts_with(CHECKSUM_COMMENT))
+                    .collect();
+                (
+                    rbac_engineering::SIGNATURE,
+                    (bare != old).then(|| with_checksum(&bare) == old),
+                )
+            }
+            Format::Csv => {
+                let mut stored = [0; 16];
+                let found = getxattr(&self.path, CHECKSUM_ATTRIBUTE, &mut stored).ok();
+                (
+                    "user,permission",
+                    found.map(|_| stored == checksum(old.as_bytes()).as_bytes()),
+                )
+            }
+        };
+        let why = match is_unchanged {
+            _ if !old.starts_with(signature) => "exists and was not written by this command",
+            Some(true) => return Ok(()),
+            Some(false) => "was edited since rbacctl wrote it",
+            None if text.is_none_or(|text| text == old) => return Ok(()),
+            None => "differs from the new result, and may have been edited",
+        };
+        self.refuse(&format!(
+            "{why}; write to another file, or replace it with --force"
+        ))
     }
 
     pub fn write(&self, text: &str) -> Result<(), Error> {
+        self.check_replaceable(Some(text))?;
+        let text = &match self.format {
+            Format::Policy => with_checksum(text),
+            Format::Csv => text.to_owned(),
+        };
         let written = match &self.existing {
             Some(device) if !device.is_file() => fs::write(&self.path, text),
             _ => self.replace(text),
         };
-        written.map_err(cannot(&format!("write {}", shown(&self.path))))
+        written.map_err(cannot(&format!("write {}", self.name)))
     }
 
     fn replace(&self, text: &str) -> io::Result<()> {
@@ -85,6 +152,16 @@ impl OutputFile {
                 .set_permissions(Permissions::from_mode(mode))?;
         }
         draft.write_all(text.as_bytes())?;
+        if self.format == Format::Csv {
+            // Where the file system has no such attributes, a later, different result needs --force.
+            let sum = checksum(text.as_bytes());
+            let _ = fsetxattr(
+                draft.as_file(),
+                CHECKSUM_ATTRIBUTE,
+                sum.as_bytes(),
+                XattrFlags::empty(),
+            );
+        }
         draft.as_file().sync_all()?;
         draft.persist(&self.path)?;
         Ok(())

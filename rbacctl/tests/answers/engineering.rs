@@ -138,7 +138,7 @@ fn import_reads_copies_of_another_hosts_files() {
     let seen = folder.exits(0, import);
     assert_eq!(
         seen.stdout,
-        "user,permission\nann,group:adm\nann,command:run_as=root /bin/a\n"
+        "user,permission,reauthenticate\nann,group:adm,\nann,command:run_as=root /bin/a,yes\n"
     );
     seen.warns("sudoers:1: /bin/b \\u{1b}* (for ann): sudo's wildcards");
     seen.warns("  gpasswd -d ann adm\n");
@@ -147,4 +147,77 @@ fn import_reads_copies_of_another_hosts_files() {
         .json();
     assert_eq!(json["left_out"][0]["at"], "sudoers:1");
     assert_eq!(folder.text("out.csv"), Some(seen.stdout));
+}
+
+#[test]
+fn no_command_replaces_an_output_that_was_edited() {
+    let folder = Folder::with(&[
+        ("passwd", "root:x:0:0:::\nann:x:1000:1000:::\n"),
+        ("group", "adm:x:4:ann\n"),
+        ("in.csv", ACCESS),
+        ("a.toml", "role.a.actions = ['a']"),
+    ]);
+    let host = "--passwd passwd --group group --no-sudoers";
+    for (name, command) in [
+        ("migrated", format!("migrate {host}")),
+        ("imported", format!("import {host}")),
+        ("mined", "mine in.csv".to_owned()),
+        ("merged", "merge a.toml a.toml".to_owned()),
+    ] {
+        let command = format!("{command} -o {name}");
+        folder.exits(0, &command);
+        folder.exits(0, &command);
+        let written = folder.text(name).unwrap();
+        let edited = format!("{written}# mine\n");
+        fs::write(folder.0.path().join(name), &edited).unwrap();
+        folder.exits(2, &command).warns("edited");
+        assert_eq!(folder.text(name).unwrap(), edited);
+        folder.exits(0, &format!("{command} --force"));
+        assert_eq!(folder.text(name).unwrap(), written);
+    }
+    // Without its checksum, nothing shows that a file was not edited.
+    fs::write(
+        folder.0.path().join("old"),
+        "# Written by rbacctl mine.\nversion = 1\n",
+    )
+    .unwrap();
+    folder
+        .exits(2, "mine in.csv -o old")
+        .warns("may have been edited");
+}
+
+#[test]
+fn migrate_checks_the_pam_stack_beside_a_copy_of_sudoers() {
+    let stock = "session required pam_limits.so\n@include common-auth\n@include common-account\n";
+    for (stack, refusal) in [
+        (stock.to_owned(), None),
+        (
+            format!("auth sufficient pam_ssh_agent_auth.so\n{stock}"),
+            None,
+        ),
+        (
+            format!("{stock}auth required \\\n pam_oath.so # code\n"),
+            Some("sudo:5 has `auth required pam_oath.so`"),
+        ),
+        (
+            format!("{stock}account include extra\n"),
+            Some("extra:1 has `account [default=die] pam_time.so`"),
+        ),
+        (
+            "auth sufficient pam_u2f.so\n".to_owned(),
+            Some("does not accept the user's password"),
+        ),
+    ] {
+        let folder = Folder::with(&[
+            ("passwd", "root:x:0:0:::\nann:x:1000:1000:::\n"),
+            ("group", ""),
+            ("sudoers", "ann ALL = /bin/a\n"),
+            ("pam.d/sudo", &stack),
+            ("pam.d/extra", "account [default=die] pam_time.so\n"),
+        ]);
+        let migrate = "migrate --passwd passwd --group group --sudoers sudoers -o p.toml";
+        let seen = folder.exits(i32::from(refusal.is_some()), migrate);
+        seen.warns(refusal.unwrap_or_default());
+        assert_eq!(folder.text("p.toml").is_some(), refusal.is_none());
+    }
 }

@@ -9,7 +9,7 @@ Cmnd_Alias LOOK = /usr/bin/id "", /usr/bin/echo a\,b \*, \
                   /usr/bin/whoami
 CLERKS ALL = (BOOKS) NOPASSWD: LOOK
 carol  ALL = ALL, !/usr/bin/whoami
-dave   ALL = /usr/bin/true, NOTAFTER=20200101000000Z /usr/bin/whoami
+dave   ALL = NOPASSWD: /usr/bin/true, NOTAFTER=20200101000000Z /usr/bin/whoami
 dave   elsewhere = ALL
 erin   ALL = /usr/bin/echo /var/log/*
 #include ../sudoers.more

@@ -28,6 +28,7 @@ mod isolation;
 mod known_failures;
 mod logins;
 mod manual;
+mod migrate;
 mod observe;
 mod outages;
 mod password_checks;
