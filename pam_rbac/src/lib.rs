@@ -20,8 +20,8 @@ use pam::module::{PamHandle, PamHooks};
 use options::Options;
 use system::Transaction;
 
-/// The PAM service through which rbacd checks a password again. It includes the common PAM stacks
-/// and so this module, which must do nothing there because it is not a login.
+/// The PAM service through which rbacd checks accounts and passwords. It includes the common PAM
+/// stacks and so this module, which must do nothing there because it is not a login.
 const OWN_SERVICE: &str = "rbacd";
 
 struct Rbac;

@@ -124,15 +124,16 @@ impl Drop for Staged {
 pub struct Counter {
     path: PathBuf,
     next: u64,
-    paid_until: u64,
+    /// The number in the file. Ids below it can be given out without another write.
+    reserved_until: u64,
 }
 
 impl Counter {
     pub fn next(&mut self) -> io::Result<u64> {
-        if self.next >= self.paid_until {
+        if self.next >= self.reserved_until {
             let until = self.next.saturating_add(ID_BLOCK);
             Staged::write(&self.path, &until)?.place()?;
-            self.paid_until = until;
+            self.reserved_until = until;
         }
         let id = self.next;
         self.next = id.saturating_add(1);
@@ -178,7 +179,7 @@ impl Store {
         Counter {
             path,
             next,
-            paid_until: next,
+            reserved_until: next,
         }
     }
 

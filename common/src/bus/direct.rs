@@ -6,8 +6,9 @@
 
 pub const SOCKET: &str = "/run/rbacd/socket";
 
-/// The methods that version 0.1.0 served here. [`Call::ON_SOCKET`](super::Call::ON_SOCKET) marks all
-/// that are. A method qualifies only if it keeps no state for its connection.
+/// The methods for which the untyped [`Client::call`](super::Client::call) tries this socket. Typed
+/// calls go by [`Call::ON_SOCKET`](super::Call::ON_SOCKET) instead. A method qualifies only if it
+/// keeps no state for its connection.
 pub const METHODS: [&str; 8] = [
     "Check",
     "CheckProcess",

@@ -38,6 +38,7 @@ struct SavedJob {
 pub struct Timers {
     wall: OwnedFd,
     boot: OwnedFd,
+    /// A signalfd for SIGUSR2, which the daemon sends when it has saved another deadline.
     moved: SignalFd,
 }
 

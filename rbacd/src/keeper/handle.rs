@@ -16,7 +16,9 @@ use crate::process::{Process, ProcessKey, procfs};
 use crate::sync::lock;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// The longest wait for a command to exit before the next spare keeper is started.
 const HEAD_START: Duration = Duration::from_millis(20);
+/// When two commands start within this time, the next spare keeper is started at once.
 const IN_SUCCESSION: Duration = Duration::from_millis(12);
 
 /// A keeper with no job yet. It exits when this is dropped.
@@ -32,17 +34,17 @@ pub struct Channel(UnixStream);
 
 impl Keeper {
     fn start() -> io::Result<Self> {
-        let (protocol, keepers_orders) = StdStream::pair()?;
-        let (caller_link, keepers_link) = StdStream::pair()?;
-        let stdout = OwnedFd::from(keepers_link).into();
-        let subprocess = Subprocess::start(&["--keeper"], keepers_orders.into(), stdout)?;
+        let (channel, keeper_stdin) = StdStream::pair()?;
+        let (caller_link, keeper_stdout) = StdStream::pair()?;
+        let stdout = OwnedFd::from(keeper_stdout).into();
+        let subprocess = Subprocess::start(&["--keeper"], keeper_stdin.into(), stdout)?;
         let pid = subprocess.process.pid;
         let started = procfs::stat(pid)?.started;
-        protocol.set_nonblocking(true)?;
+        channel.set_nonblocking(true)?;
         Ok(Self {
             subprocess,
             key: ProcessKey { pid, started },
-            channel: Channel(UnixStream::from_std(protocol)?),
+            channel: Channel(UnixStream::from_std(channel)?),
             caller_link: caller_link.into(),
         })
     }

@@ -136,8 +136,9 @@ fn enter_directory(launch: &Launch) -> Result<(), Report> {
 fn set_limits(launch: &Launch) -> rustix::io::Result<()> {
     use Resource::*;
     let Some(limits) = &launch.limits else {
-        // A process with more privilege takes no limit from its caller, who could use one to make
-        // it fail at a chosen point. It dumps no core, and gets the usual 1,024 descriptors.
+        // A process with more privilege takes no setrlimit(2) limit from its caller, who could use
+        // one to make it fail at a chosen point. The limits of the caller's cgroup still apply. It
+        // dumps no core, and gets the usual 1,024 descriptors.
         let maximum = getrlimit(Nofile).maximum;
         let current = Some(maximum.map_or(1024, |most| most.min(1024)));
         setrlimit(Nofile, Rlimit { current, maximum })?;

@@ -64,7 +64,7 @@ pub struct Launch {
     /// they are not.
     pub ends_with_command: bool,
     pub deadline: Option<JobDeadline>,
-    /// The session whose saved file has any later deadline.
+    /// The session in whose saved file the keeper looks for a deadline that has moved.
     pub session: u64,
     pub grace: Duration,
 }

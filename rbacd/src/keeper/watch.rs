@@ -27,6 +27,7 @@ use crate::process::{Process, procfs, sweep};
 
 /// How long the cgroup's members get before we search for processes that have left it.
 const BEFORE_SEARCH: Duration = Duration::from_millis(10);
+/// How long we sleep after reporting the exit status, so that rbacctl can exit before we clean up.
 const CALLERS_EXIT: Duration = Duration::from_millis(1);
 /// What a terminal sends goes to the whole process group, as it would without us.
 const TO_GROUP: [Signal; 6] = [
@@ -69,6 +70,7 @@ pub struct Watch {
     /// A process of the job that is not our descendant.
     stray: Option<Process>,
     ending: Option<Ending>,
+    /// Whether `END` or `KILL` has come, from the daemon or from our own deadline thread.
     ended_by_daemon: bool,
     kill_pause: Duration,
 }

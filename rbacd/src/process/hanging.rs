@@ -1,8 +1,9 @@
 //! Limiting the damage of a read in /proc that never returns.
 //!
 //! Reading /proc/PID/stat or status takes locks of that process and a reference to its memory. Its
-//! owner can make either block, for instance by stalling an `execve` on their own FUSE mount. So the
-//! deciding thread never reads those files, and one process can hold up only one other thread.
+//! owner can make either block, for instance by stalling an `execve` on their own FUSE mount. So
+//! the deciding thread reads those files only for a keeper that it has just started, and one
+//! process can hold up only one other thread for longer than [`TIMEOUT`].
 
 use std::collections::BTreeSet;
 use std::io;

@@ -5,10 +5,11 @@ use std::sync::Mutex;
 
 use crate::sync::lock;
 
-const LINES_PER_USER: usize = 64;
+/// The most connections that one uid may have open, root included.
+const CONNECTIONS_PER_UID: usize = 64;
 /// The limit for all users together, since one person can have many subordinate uids. Root's
 /// connections do not count.
-const USERS_LINES: usize = 512;
+const NON_ROOT_CONNECTIONS: usize = 512;
 
 /// How many connections each uid has open.
 static OPEN: Mutex<BTreeMap<u32, usize>> = Mutex::new(BTreeMap::new());
@@ -20,8 +21,8 @@ impl Slot {
     pub fn take(uid: u32) -> Option<Self> {
         let mut open = lock(&OPEN);
         let of_users = open.iter().filter(|(uid, _)| **uid != 0).map(|(_, n)| n);
-        let is_full = uid != 0 && of_users.sum::<usize>() >= USERS_LINES;
-        if is_full || open.get(&uid).is_some_and(|own| *own >= LINES_PER_USER) {
+        let is_full = uid != 0 && of_users.sum::<usize>() >= NON_ROOT_CONNECTIONS;
+        if is_full || open.get(&uid).is_some_and(|own| *own >= CONNECTIONS_PER_UID) {
             return None;
         }
         *open.entry(uid).or_default() += 1;

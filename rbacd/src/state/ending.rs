@@ -222,11 +222,11 @@ impl State {
         let Some(session) = self.sessions.get(&id) else {
             return false;
         };
-        let served = |activation: &ActivationRecord| {
+        let unneeded = |activation: &ActivationRecord| {
             Some((activation.role.clone(), why_unneeded(session, activation)?))
         };
-        let served: Vec<_> = session.active().filter_map(served).collect();
-        for (role, reason) in &served {
+        let unneeded: Vec<_> = session.active().filter_map(unneeded).collect();
+        for (role, reason) in &unneeded {
             self.mark_ending(id, role, reason, None);
         }
         self.sweep_login(id);
@@ -252,7 +252,7 @@ impl State {
         for role in &over {
             self.engine.release(id, role);
         }
-        !served.is_empty()
+        !unneeded.is_empty()
             || !over.is_empty()
             || (session.logged_out && session.activations.is_empty())
     }

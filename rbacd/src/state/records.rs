@@ -57,6 +57,7 @@ pub struct ActivationRecord {
     /// Unique on the host, so it also tells this activation from a later one of the same role.
     #[serde(rename = "order")]
     pub sequence: u64,
+    /// The duration that the user asked for with `--for`.
     pub wanted: Option<Duration>,
     /// Whether it was activated for a shell or command, and so is dropped when the last of those is
     /// gone.

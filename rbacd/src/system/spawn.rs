@@ -33,7 +33,8 @@ fn checked(result: c_long) -> io::Result<c_long> {
     Ok(result)
 }
 
-/// Proof that this process has one thread. Whoever holds it starts no other.
+/// Proof that this process had one thread when it was checked. The holder must start no other until
+/// [`SingleThreaded::fork_into`] has returned.
 pub struct SingleThreaded(());
 
 impl SingleThreaded {

@@ -24,7 +24,8 @@ pub fn refresh(daemon: &'static Daemon) {
     });
 }
 
-/// The daemon's only polling, and only while someone has a session.
+/// Calls [`refresh`] every `directory_refresh` while someone has a session, and notices a new host
+/// name or time zone.
 pub async fn refresh_periodically(daemon: &'static Daemon) {
     loop {
         daemon
