@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use tokio::sync::{Notify, OwnedMutexGuard};
@@ -17,9 +18,11 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub async fn spawn_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, CallError> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(CallError::fault)
+    // Tokio panics if its pool is empty and the host cannot start a thread.
+    let started = catch_unwind(AssertUnwindSafe(|| tokio::task::spawn_blocking(work)));
+    let started =
+        started.map_err(|_| CallError::fault("rbacd cannot start a thread; try again"))?;
+    started.await.map_err(CallError::fault)
 }
 
 /// Like [`spawn_blocking`], for work that must be done: if the host cannot start a thread, this

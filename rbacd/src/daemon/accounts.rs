@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use rbac_common::engine::{SessionId, Uid};
 
-use super::{Daemon, Queue, lookup};
+use super::{Daemon, lookup};
 use crate::audit::Rule;
 use crate::errors::CallError;
 use crate::pam::{Outcome, PamItems};
@@ -28,6 +28,8 @@ impl From<Obstacle> for CallError {
     }
 }
 
+/// Each question takes a subprocess, so a call that a user can repeat first waits in `Queue::Account`.
+/// Logins and the refresh do not, or a flood of such calls could hold them up.
 pub async fn ask_account_stack(
     daemon: &Daemon,
     uid: Uid,
@@ -36,7 +38,6 @@ pub async fn ask_account_stack(
     if uid.0 == 0 {
         return Ok(());
     }
-    let _turn = daemon.queues.lock(Queue::Account(uid)).await;
     let user = &items.user;
     let undecided = |cause: String| {
         let message = format!(

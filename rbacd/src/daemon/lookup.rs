@@ -28,8 +28,8 @@ const PROVED_SLOW: Duration = Duration::from_millis(100);
 pub async fn ask<T: Send + 'static>(
     look_up: impl FnOnce() -> Result<T, LookupError> + Send + 'static,
 ) -> Result<T, LookupError> {
-    let answer = tokio::task::spawn_blocking(look_up).await;
-    answer.unwrap_or_else(|panic| Err(LookupError::new("a name", panic)))
+    let answer = crate::sync::spawn_blocking(look_up).await;
+    answer.unwrap_or_else(|error| Err(LookupError::new("a name", error.reply)))
 }
 
 fn abandoned(name: &str) -> LookupError {

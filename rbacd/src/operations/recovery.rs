@@ -160,7 +160,9 @@ fn end_unrecorded_jobs(sessions: &[Session]) {
 /// Has keepers end their jobs, and waits a bounded time for that.
 fn end_keepers(keepers: impl Iterator<Item = ProcessKey>) {
     let keepers: Vec<Process> = keepers
-        .filter_map(|key| hanging::with_timeout(move || Process::reopen(key)).ok()?)
+        .filter_map(|key| {
+            hanging::with_timeout(hanging::TIMEOUT, move || Process::reopen(key)).ok()?
+        })
         .collect();
     for signal in [protocol::END, protocol::KILL] {
         for keeper in &keepers {

@@ -10,7 +10,7 @@ use rbac_common::spelling::shell_word;
 
 use super::endings::{Applied, await_endings};
 use crate::audit::Rule;
-use crate::daemon::{Caller, Daemon, accounts, lookup};
+use crate::daemon::{Caller, Daemon, Queue, accounts, lookup};
 use crate::errors::CallError;
 use crate::state::records::{Reason, Session};
 use crate::state::revocations::{Revocation, Target};
@@ -36,6 +36,8 @@ pub async fn gather_request(
         // active.
         let found = lookup::look_up_caller(daemon, caller).await;
         if found.is_ok() {
+            let _turn = daemon.queues.lock(Queue::Account(Uid(caller.uid))).await;
+            daemon.check_connected(caller)?;
             accounts::check_account(daemon, session).await?;
         }
     }

@@ -74,7 +74,9 @@ impl Outcome {
     pub(super) fn of_account(result: std::ffi::c_int) -> Self {
         match result {
             pam::SUCCESS => Self::Passed,
-            pam::NEW_AUTHTOK_REQD | pam::AUTHTOK_EXPIRED => Self::PasswordExpired,
+            pam::NEW_AUTHTOK_REQD => Self::PasswordExpired,
+            // The password expired so long ago that the account is inactive: `chage --inactive`.
+            pam::AUTHTOK_EXPIRED => Self::AccountRefused,
             // Debian's common-account turns every refusal by pam_unix into pam_deny's AUTH_ERR.
             pam::ACCT_EXPIRED | pam::PERM_DENIED | pam::AUTH_ERR => Self::AccountRefused,
             _ => Self::Undecided,

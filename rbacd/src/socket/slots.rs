@@ -22,7 +22,11 @@ impl Slot {
         let mut open = lock(&OPEN);
         let of_users = open.iter().filter(|(uid, _)| **uid != 0).map(|(_, n)| n);
         let is_full = uid != 0 && of_users.sum::<usize>() >= NON_ROOT_CONNECTIONS;
-        if is_full || open.get(&uid).is_some_and(|own| *own >= CONNECTIONS_PER_UID) {
+        if is_full
+            || open
+                .get(&uid)
+                .is_some_and(|own| *own >= CONNECTIONS_PER_UID)
+        {
             return None;
         }
         *open.entry(uid).or_default() += 1;

@@ -11,7 +11,7 @@ use crate::keeper::protocol;
 use crate::process::terminal::Notice;
 use crate::process::{Process, ProcessKey};
 use crate::state::effects::Effect;
-use crate::sync::lock;
+use crate::sync::{lock, spawn_thread};
 
 /// How long processes are left running so that their user can first be told why they end.
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ pub async fn run(daemon: &'static Daemon, mut effects: UnboundedReceiver<Effect>
                 Effect::Sweep(groups) => logins.push(groups),
                 Effect::Tell(notice) => notices.entry(notice.uid).or_default().push(notice),
                 Effect::DeadlinesMoved(keepers) => {
-                    tokio::task::spawn_blocking(|| keepers.into_iter().for_each(wake_keeper));
+                    tokio::spawn(spawn_thread(|| keepers.into_iter().for_each(wake_keeper)));
                 }
                 Effect::AlarmMoved => daemon.alarm_moved.notify_one(),
                 Effect::LoggedOut(session) => daemon.leader_watchers.wake(&session),
@@ -52,7 +52,9 @@ pub async fn run(daemon: &'static Daemon, mut effects: UnboundedReceiver<Effect>
 /// Each user's notices get a thread, since a user can make the search for their terminals hang.
 async fn deliver(by_uid: HashMap<u32, Vec<Notice>>) {
     let start = |notices: Vec<Notice>| {
-        tokio::task::spawn_blocking(move || notices.iter().for_each(Notice::deliver))
+        tokio::spawn(spawn_thread(move || {
+            notices.iter().for_each(Notice::deliver)
+        }))
     };
     for delivery in Vec::from_iter(by_uid.into_values().map(start)) {
         let _ = delivery.await;

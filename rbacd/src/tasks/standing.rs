@@ -16,7 +16,7 @@ use crate::daemon::Daemon;
 use crate::process::{Process, hanging, procfs, sweep};
 use crate::state::effects::StandingGroups;
 use crate::state::records::Sweep;
-use crate::sync::{spawn_blocking, spawn_thread};
+use crate::sync::spawn_thread;
 
 /// Time for sshd to send the user the notice that says why, before sshd itself is ended.
 const NOTICE_TIME: Duration = Duration::from_millis(20);
@@ -25,6 +25,9 @@ const NOTICE_TIME: Duration = Duration::from_millis(20);
 const SETTLING: Duration = Duration::from_millis(20);
 /// So that a process which keeps forking and exiting cannot keep us sweeping.
 const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+
+/// How long a sweep waits for one process in /proc. It goes on without it, and a later sweep tries again.
+const READ_TIMEOUT: Duration = Duration::from_millis(250);
 
 impl StandingGroups {
     /// Whether a process in the login's audit session holds one of the groups through it.
@@ -41,7 +44,7 @@ impl StandingGroups {
         }
         let is_users = credentials.uids.contains(&self.uid);
         let Some(guests) = &self.guests else {
-            let stat = hanging::with_timeout(move || procfs::stat(pid))?;
+            let stat = hanging::with_timeout(READ_TIMEOUT, move || procfs::stat(pid))?;
             let is_starting = || self.is_leader(pid) || self.is_leader(stat.parent);
             return Ok(stat.started >= self.leader.started
                 && (is_users || (!self.logged_out && is_starting())));
@@ -55,7 +58,7 @@ impl StandingGroups {
 
     fn is_leader(&self, pid: i32) -> bool {
         pid == self.leader.pid
-            && hanging::with_timeout(move || procfs::stat(pid))
+            && hanging::with_timeout(READ_TIMEOUT, move || procfs::stat(pid))
                 .is_ok_and(|stat| stat.started == self.leader.started)
     }
 }
@@ -73,7 +76,7 @@ fn holders_of(searches: &[StandingGroups]) -> impl Fn(i32) -> io::Result<Option<
         let Some(candidates) = by_audit.get(&procfs::audit_id(pid)?) else {
             return Ok(None);
         };
-        let credentials = hanging::with_timeout(move || procfs::credentials(pid))?;
+        let credentials = hanging::with_timeout(READ_TIMEOUT, move || procfs::credentials(pid))?;
         let mut held = Vec::new();
         for (index, search) in candidates {
             held.extend(search.is_held_by(pid, &credentials)?.then_some(*index));
@@ -145,7 +148,7 @@ async fn await_holders(
             .into_iter()
             .chain(std::iter::from_fn(|| searches.try_recv().ok()))
             .collect();
-        let Ok((counted, certain)) = spawn_blocking(|| count(batch)).await else {
+        let Ok((counted, certain)) = spawn_thread(|| count(batch)).await else {
             continue;
         };
         for (search, holder) in counted {

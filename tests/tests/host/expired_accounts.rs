@@ -56,6 +56,11 @@ fn expiry_refuses_at_once_and_a_locked_or_aged_password_does_not() {
     host.sh("usermod -e '' erin").ok();
     erin.run(RUN).prints("root");
 
+    // Without Debian's pam_deny behind it, pam_unix has a code of its own for an inactive account.
+    host.write("/etc/pam.d/rbacd", "account required pam_unix.so\n");
+    host.sh("chage -d 1 -M 1 -I 1 erin").ok();
+    erin.run(RUN).exits(126).warns("expired");
+
     host.write("/etc/pam.d/rbacd", "account required pam_deny.so\n");
     erin.run(RUN).exits(126).warns("/etc/pam.d/rbacd");
     root.run(RUN).prints("root");

@@ -23,7 +23,7 @@ use rbac_directory::Member;
 use super::roles;
 use crate::audit::{self, Actor, Event, Rule};
 use crate::daemon::identify::inspect;
-use crate::daemon::{Caller, Daemon, accounts, lookup};
+use crate::daemon::{Caller, Daemon, Queue, accounts, lookup};
 use crate::errors::CallError;
 use crate::keeper::protocol::{JobMarkers, SetUp};
 use crate::limits::check_lengths;
@@ -147,6 +147,9 @@ async fn attempt(
     if matches!(&plan.choice, Choice::Rules(rules) if rules.is_empty()) {
         return preparing.await?.map(|_| None);
     }
+    // So a user whose account check is slow holds one keeper, however many commands they ask for.
+    let turn = daemon.queues.lock(Queue::Account(Uid(caller.uid))).await;
+    daemon.check_connected(&caller)?;
     let mut keeper = daemon.spare.take().map_err(cannot_start)?;
     let setting_up = async {
         let set_up = SetUp {
@@ -157,6 +160,7 @@ async fn attempt(
     };
     let account = accounts::check_account(daemon, plan.session);
     let (prepared, markers, account) = tokio::join!(preparing, setting_up, account);
+    drop(turn);
     let (mut prepared, (), markers) = (prepared??, account?, markers?);
 
     let job = record(&prepared, command, markers, keeper.key);
