@@ -1,21 +1,23 @@
 //! `assume-role` and `run`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, IsTerminal};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rbac_common::bus::{Client, Error, Kind, is_passed_on};
+use rbac_common::bus::{Client, Error, Kind};
 use rbac_common::calls;
 use rbac_common::policy::parse_duration;
 use rbac_common::text::printable;
+use rustix::fs::{Access, access};
 use serde_json::json;
 use zbus::wire::OwnedFd;
 
 use crate::daemon::{self, QUICK, SLOW};
 use crate::failure::{Outcome, YES};
 use crate::output::{self, Format, local_time};
+use crate::surroundings::{Surroundings, Variables, tmux_folder};
 use crate::{conditions, job};
 
 /// The status of a command that SIGTERM ended.
@@ -34,6 +36,9 @@ pub struct AssumeArgs {
     /// Only activate the role, even on a terminal
     #[arg(long, conflicts_with = "command")]
     no_shell: bool,
+    /// Give CMD your whole environment, as a role shell has
+    #[arg(short = 'E', long)]
+    preserve_env: bool,
     /// Run this as yourself with the role's groups, then leave the role
     #[arg(last = true, value_name = "CMD")]
     pub command: Vec<OsString>,
@@ -69,8 +74,26 @@ pub fn assume_role(args: &AssumeArgs, format: Format) -> Outcome {
     if is_shell && !opens_shell {
         return activate(&mut client, role, seconds, has_groups, format);
     }
-    let mut options = job_options();
+    let keeps_all = is_shell || args.preserve_env;
+    let (surroundings, mut options) = Surroundings::gather(if keeps_all {
+        Variables::All
+    } else {
+        Variables::Usual
+    });
     options.seconds = seconds;
+    if has_groups {
+        match tmux_folder(role) {
+            Ok(variable) => options.environment.push(variable),
+            Err(error) if is_shell => output::notice(&format!(
+                "a tmux started here would also serve your other logins: {error}"
+            )),
+            Err(_) => {}
+        }
+    }
+    let mut command = args.command.clone();
+    if let Some(program) = command.first_mut().filter(|_| keeps_all) {
+        *program = on_own_path(program).unwrap_or(program.clone());
+    }
     let calls::RoleJob {
         job,
         link,
@@ -78,7 +101,7 @@ pub fn assume_role(args: &AssumeArgs, format: Format) -> Outcome {
         until,
     } = client.send(&calls::AssumeWithOptions {
         role: role.to_owned(),
-        argv: bytes(&args.command),
+        argv: bytes(&command),
         options,
     })?;
     drop(client);
@@ -93,7 +116,7 @@ pub fn assume_role(args: &AssumeArgs, format: Format) -> Outcome {
             "{role} is active{until}; this new shell has its groups; {leaving}"
         ));
     }
-    attend(job, link, drops_role)
+    attend(job, link, &surroundings, drops_role)
 }
 
 fn activate(
@@ -138,11 +161,43 @@ pub fn run(args: &RunArgs) -> Outcome {
     if let Some(program) = command.first_mut() {
         *program = locate(Path::new(program))?;
     }
-    let mut options = job_options();
+    let (surroundings, mut options) = Surroundings::gather(Variables::Clean);
     options.run_as = args.run_as.clone().unwrap_or_default();
-    let argv = bytes(&command);
-    let started = daemon::call(SLOW, &calls::RunWithOptions { argv, options })?;
-    attend(started.job, started.link, false)
+    let call = calls::RunWithOptions {
+        argv: bytes(&command),
+        options,
+    };
+    let started = match daemon::call(SLOW, &call) {
+        Err(error) if error.kind == Kind::NoSession && rustix::process::geteuid().is_root() => {
+            open_roots_session()?;
+            daemon::call(SLOW, &call)?
+        }
+        started => started?,
+    };
+    attend(started.job, started.link, &surroundings, false)
+}
+
+/// Root may run anything, also outside a login, as in a unit or at boot. A job needs a session, so
+/// this opens one with no roles. It is over when we exit.
+fn open_roots_session() -> Result<(), Error> {
+    let call = calls::OpenSession {
+        user: "root".to_owned(),
+        service: "rbacctl".to_owned(),
+        terminal: String::new(),
+        remote: String::new(),
+        choose: true,
+        roles: Vec::new(),
+    };
+    daemon::call(SLOW, &call).map(drop)
+}
+
+/// Where the caller's own `PATH` has a program with this bare name.
+fn on_own_path(name: &OsStr) -> Option<OsString> {
+    let folders = std::env::var_os("PATH").filter(|_| !name.as_bytes().contains(&b'/'))?;
+    let is_program = |path: &PathBuf| path.is_file() && access(path, Access::EXEC_OK).is_ok();
+    let mut paths =
+        std::env::split_paths(&folders).map(|folder| Path::new(".").join(folder).join(name));
+    paths.find(is_program).map(OsString::from)
 }
 
 /// Resolves the folder of a program's path, with the caller's own rights. If the daemon did this as
@@ -165,8 +220,10 @@ fn locate(program: &Path) -> Result<OsString, Error> {
 }
 
 /// Waits until the job's command is over and, if the role goes with it, until the role is dropped.
-fn attend(id: u32, link: OwnedFd, drops_role: bool) -> Outcome {
-    let exit = job::attend(std::os::fd::OwnedFd::from(link).into())?;
+fn attend(id: u32, link: OwnedFd, surroundings: &Surroundings, drops_role: bool) -> Outcome {
+    let keeper = std::os::fd::OwnedFd::from(link).into();
+    surroundings.send(&keeper);
+    let exit = job::attend(keeper)?;
     if exit.ended || (drops_role && !exit.hung_up) {
         match daemon::call(SLOW, &calls::AwaitJob { job: id }) {
             // On a terminal, the daemon has already written the reason there.
@@ -196,20 +253,4 @@ fn has_ending_role() -> bool {
 
 fn bytes(words: &[OsString]) -> Vec<Vec<u8>> {
     words.iter().map(|word| word.as_bytes().to_vec()).collect()
-}
-
-fn job_options() -> calls::JobOptions {
-    let variable = |(name, value): (OsString, OsString)| {
-        Some(format!("{}={}", name.to_str()?, value.to_str()?))
-    };
-    let variables = std::env::vars_os().filter_map(variable);
-    // A deleted directory gives an empty path. A shell then starts at home, and a command fails.
-    let directory = std::env::current_dir().unwrap_or_default();
-    let mut options = calls::JobOptions::default();
-    options.directory = directory.into_os_string().into_vec();
-    options.environment = variables
-        .filter(|v| is_passed_on(v))
-        .map(String::into_bytes)
-        .collect();
-    options
 }

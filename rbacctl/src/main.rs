@@ -23,6 +23,7 @@ mod offline;
 mod output;
 mod review;
 mod status;
+mod surroundings;
 mod system;
 mod why;
 

@@ -12,6 +12,8 @@ pub const JOBS_PER_USER: usize = 512;
 pub const REQUESTS_PER_USER: usize = 16;
 /// A command's arguments, each with its terminator.
 pub const COMMAND_BYTES: usize = 256 << 10;
+pub const ENVIRONMENT_BYTES: usize = 1 << 20;
+pub const DESCRIPTORS_PER_JOB: usize = 1024;
 /// Any other text: a role, a permission, a reason.
 pub const TEXT_BYTES: usize = 4096;
 

@@ -32,6 +32,15 @@ pub enum ToKeeper {
     Signal(i32),
 }
 
+/// From the caller to the keeper, before [`ToKeeper::Start`]. It comes with the next
+/// [`MoreDescriptors::AT_ONCE`] of the descriptors that the job's options list, or with the rest.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MoreDescriptors;
+
+impl MoreDescriptors {
+    pub const AT_ONCE: usize = 4;
+}
+
 /// From the keeper of a role process to the caller.
 #[derive(Debug, Serialize, Deserialize, PartialEq, Eq)]
 pub enum FromKeeper {

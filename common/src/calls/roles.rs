@@ -115,12 +115,18 @@ arguments! {
 #[zbus(signature = "a{sv}")]
 #[non_exhaustive]
 pub struct JobOptions {
-    /// The directory to start in.
+    /// The directory to start in. If it is empty, that is the calling process's own.
     #[serde(with = "as_variant")]
     pub directory: Vec<u8>,
     /// The caller's variables, each as `NAME=value`. The daemon decides which the job gets.
     #[serde(with = "as_variant")]
     pub environment: Vec<Vec<u8>>,
+    /// The numbers, above 2, of the descriptors that the caller will send to the keeper.
+    #[serde(with = "as_variant")]
+    pub descriptors: Vec<u32>,
+    /// A keyring to link into the job's session keyring, unless that is 0.
+    #[serde(with = "as_variant")]
+    pub keyring: i32,
     /// For a listed command: use a rule that runs it as this user.
     #[serde(with = "as_variant", skip_serializing_if = "String::is_empty")]
     pub run_as: String,

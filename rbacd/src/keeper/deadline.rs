@@ -93,6 +93,15 @@ impl Timers {
     }
 }
 
+/// Whether the job's deadline is already behind us. A reload may have moved the one in `launch`.
+pub fn has_passed(launch: &Launch, audit: AuditId) -> bool {
+    let is_past = |deadline: JobDeadline| {
+        deadline.at <= jiff::Timestamp::now() || deadline.after_boot <= clock::since_boot()
+    };
+    launch.deadline.is_some_and(is_past)
+        && saved_deadline(launch.session, audit).is_none_or(|saved| saved.is_some_and(is_past))
+}
+
 /// `None` if it cannot be read, and `Some(None)` if the job has no deadline.
 fn saved_deadline(session: u64, audit: AuditId) -> Option<Option<JobDeadline>> {
     let path = store::session_path(store::RUNTIME.as_ref(), session);

@@ -4,11 +4,14 @@
 //! on, and still ends if its rbacctl is killed. The keeper exits 0 only once it is certain that no
 //! process of the job is left. After any other exit, the daemon searches /proc for them itself.
 
+mod caller;
 mod deadline;
 pub mod handle;
+mod limits;
 mod privilege;
 pub mod protocol;
 pub mod seal;
+mod streams;
 mod watch;
 
 use std::fs::File;
@@ -18,25 +21,27 @@ use std::os::unix::net::UnixStream;
 
 use nix::sys::signal::SigSet;
 use nix::sys::signalfd::SignalFd;
-use rbac_common::bus::link::{FromKeeper, LARGE, Link, SMALL, ToKeeper};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{Uid, fchown, fstat};
-use rustix::process::{getpid, ioctl_tiocsctty, set_child_subreaper, setsid};
+use rbac_common::bus::link::{FromKeeper, LARGE, Link, SMALL};
+use rustix::process::{getpid, set_child_subreaper, setsid};
 
+use crate::pam::limits::PamLimits;
 use crate::process::cgroup::Hierarchy;
-use crate::process::subprocess;
-use crate::process::{AuditId, ProcessKey, procfs, terminal};
+use crate::process::{AuditId, ProcessKey, procfs, subprocess};
 use crate::system::spawn::{SingleThreaded, restore_default_signals};
 use deadline::Timers;
-use privilege::Streams;
 use protocol::{JobMarkers, Launch, SetUp};
+use streams::await_message;
 use watch::Watch;
 
-/// How long the caller has to hand over its descriptors.
-const START_TIMEOUT: Timespec = Timespec {
-    tv_sec: 10,
-    tv_nsec: 0,
-};
+/// What a keeper sets up before it is known whose job this will be.
+struct Ready {
+    key: ProcessKey,
+    single_threaded: SingleThreaded,
+    hierarchy: Hierarchy,
+    signals: SignalFd,
+    timers: Timers,
+    pam_limits: PamLimits,
+}
 
 /// `rbacd --keeper`: stdin leads to the daemon, and stdout to the caller.
 pub fn main() -> io::Result<()> {
@@ -48,14 +53,14 @@ pub fn main() -> io::Result<()> {
     // A caller who sends half a frame, or reads nothing, must not hold us up.
     rustix::io::ioctl_fionbio(&caller, true)?;
 
-    let (single_threaded, hierarchy, key) = match prepare() {
+    let ready = match prepare() {
         Ok(prepared) => prepared,
         Err(error) => return daemon.send(&Err::<JobMarkers, _>(error.to_string())),
     };
-    let signals = watch::signals()?;
-    let timers = Timers::open()?;
     // Until the fork, losing the daemon or the caller just means that there is no job.
-    let Some((markers, folder)) = set_up(&daemon, &hierarchy, key, signals.as_fd()) else {
+    let Some((markers, folder)) =
+        set_up(&daemon, &ready.hierarchy, ready.key, ready.signals.as_fd())
+    else {
         return Ok(());
     };
     let cgroup = markers.cgroup.clone();
@@ -64,22 +69,13 @@ pub fn main() -> io::Result<()> {
         .and_then(|()| daemon.receive(LARGE));
     drop(daemon);
     let kept = launch.map_or(Ok(()), |launch| {
-        keep(
-            launch,
-            markers,
-            folder,
-            caller,
-            &single_threaded,
-            signals,
-            timers,
-        )
+        keep(ready, launch, markers, folder, caller)
     });
     cgroup.remove();
     kept
 }
 
-/// All that can be done before it is known whose job this will be.
-fn prepare() -> io::Result<(SingleThreaded, Hierarchy, ProcessKey)> {
+fn prepare() -> io::Result<Ready> {
     let single_threaded = SingleThreaded::check()?;
     subprocess::leave_sandbox(c"rbacd-keeper")?;
     setsid()?;
@@ -87,41 +83,56 @@ fn prepare() -> io::Result<(SingleThreaded, Hierarchy, ProcessKey)> {
     set_child_subreaper(Some(getpid()))?;
     let pid = getpid().as_raw_pid();
     let started = procfs::stat(pid)?.started;
-    Ok((
+    Ok(Ready {
+        key: ProcessKey { pid, started },
         single_threaded,
-        Hierarchy::find()?,
-        ProcessKey { pid, started },
-    ))
+        hierarchy: Hierarchy::find()?,
+        signals: watch::signals()?,
+        timers: Timers::open()?,
+        pam_limits: PamLimits::load(),
+    })
 }
 
+/// Starts the job in the cgroup `folder`, and returns when all of it is gone.
 fn keep(
+    mut ready: Ready,
     launch: Launch,
     markers: JobMarkers,
     folder: OwnedFd,
     caller: Link,
-    single_threaded: &SingleThreaded,
-    signals: SignalFd,
-    timers: Timers,
 ) -> io::Result<()> {
+    let signals = ready.signals;
     let (reports, reporter) = UnixStream::pair()?;
-    let (streams, terminal) = match take_streams(&caller, &launch, signals.as_fd()) {
-        Ok(taken) => taken,
-        Err(error) => {
-            let message = format!("the command was not started: {error}");
-            let _ = caller.send(&FromKeeper::Failed {
-                status: 125,
-                message,
-            });
-            return Ok(());
-        }
+    // The caller decides when to send its streams, and may have waited for a stalled daemon's deadline.
+    let in_time = |taken| match deadline::has_passed(&launch, markers.audit) {
+        true => Err(io::Error::other("its role has ended")),
+        false => Ok(taken),
     };
-    let reporter = Link::from(OwnedFd::from(reporter));
-    let command = single_threaded.fork_into(folder.as_fd(), || {
-        let Err(failure) = privilege::exec(&launch, &streams, terminal.as_ref(), &reporter);
+    let (streams, terminal) =
+        match streams::receive(&caller, &launch, signals.as_fd()).and_then(in_time) {
+            Ok(taken) => taken,
+            Err(error) => {
+                let message = format!("the command was not started: {error}");
+                let _ = caller.send(&FromKeeper::Failed {
+                    status: 125,
+                    message,
+                });
+                return Ok(());
+            }
+        };
+    let reporter = Link::from(streams::out_of_the_way(reporter.into(), &launch)?);
+    let command = ready.single_threaded.fork_into(folder.as_fd(), || {
+        let Err(failure) = privilege::exec(
+            &launch,
+            &streams,
+            terminal.as_ref(),
+            &mut ready.pam_limits,
+            &reporter,
+        );
         let _ = reporter.send(&failure);
         125
     })?;
-    timers.enforce(markers.clone(), &launch)?;
+    ready.timers.enforce(markers.clone(), &launch)?;
     drop((streams, reporter, folder));
     let reports = Link::from(OwnedFd::from(reports));
     Watch::new(markers, &launch, command, caller, reports, terminal).run(&signals)
@@ -169,63 +180,5 @@ impl NextAuditSession {
         let fresh = procfs::audit_id(getpid().as_raw_pid())?;
         let fresh = fresh.filter(|id| Some(*id) != self.inherited);
         fresh.ok_or_else(|| io::Error::other("the kernel gave no new id"))
-    }
-}
-
-fn take_streams(
-    caller: &Link,
-    launch: &Launch,
-    signals: BorrowedFd<'_>,
-) -> io::Result<(Streams, Option<OwnedFd>)> {
-    await_message(caller, signals, Some(&START_TIMEOUT))?;
-    let (message, mut fds) = caller.receive_with(SMALL)?;
-    let terminal = if fds.len() > 3 { fds.pop() } else { None };
-    let (ToKeeper::Start { foreground }, Ok(standard)) = (message, fds.try_into()) else {
-        return Err(io::Error::other("it came without its three streams"));
-    };
-    if let Some(terminal) = &terminal {
-        take_terminal(terminal, launch)?;
-    }
-    Ok((
-        Streams {
-            standard,
-            foreground,
-        },
-        terminal,
-    ))
-}
-
-/// Makes the caller's new pty our controlling terminal, and gives it to the user whom the job runs
-/// as. TIOCSCTTY fails if it is already another session's terminal.
-fn take_terminal(terminal: &OwnedFd, launch: &Launch) -> io::Result<()> {
-    let stat = fstat(terminal)?;
-    if !terminal::is_pty(&stat) || stat.st_uid != launch.caller.uid {
-        return Err(io::Error::other(
-            "its terminal is not a pty of the caller's",
-        ));
-    }
-    ioctl_tiocsctty(terminal)?;
-    Ok(fchown(
-        terminal,
-        Some(Uid::from_raw(launch.runs_as.uid)),
-        None,
-    )?)
-}
-
-/// Waits until `link` is readable. Fails on a timeout, or if the daemon tells us to end first.
-fn await_message(
-    link: &Link,
-    signals: BorrowedFd<'_>,
-    timeout: Option<&Timespec>,
-) -> io::Result<()> {
-    let mut watched = [
-        PollFd::from_borrowed_fd(signals, PollFlags::IN),
-        PollFd::new(link, PollFlags::IN),
-    ];
-    rustix::io::retry_on_intr(|| poll(&mut watched, timeout))?;
-    match watched.map(|fd| !fd.revents().is_empty()) {
-        [true, _] => Err(io::Error::other("its role has ended")),
-        [false, true] => Ok(()),
-        [false, false] => Err(io::ErrorKind::TimedOut.into()),
     }
 }

@@ -10,18 +10,21 @@ use nix::sys::signal::SigSet;
 use nix::unistd::{Gid, Uid, execve, setgroups, setresgid, setresuid};
 use rbac_common::bus::link::Link;
 use rustix::fs::Mode;
-use rustix::process::{Resource, Rlimit, chdir, getpid, getrlimit, setpgid, setrlimit, umask};
+use rustix::process::{chdir, fchdir, getpid, setpgid, umask};
 use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 use rustix::termios::tcsetpgrp;
 use rustix::thread::{
-    CapabilitySet, CapabilitySets, configure_capability_in_ambient_set, set_capabilities,
-    set_keep_capabilities,
+    CapabilitySet, CapabilitySets, capabilities, configure_capability_in_ambient_set,
+    set_capabilities, set_keep_capabilities,
 };
 use serde::{Deserialize, Serialize};
 
 use super::protocol::{Ids, Launch};
-use super::seal;
-use crate::system::{keyring, spawn};
+use super::streams::Streams;
+use super::{caller, limits, seal};
+use crate::pam::limits::PamLimits;
+use crate::process::Process;
+use crate::system::{inherit, keyring, spawn};
 
 /// What the fork tells the keeper before it execs.
 #[derive(Debug, Serialize, Deserialize)]
@@ -33,12 +36,6 @@ pub enum Report {
         status: u8,
         message: String,
     },
-}
-
-/// The caller's descriptors.
-pub struct Streams {
-    pub standard: [OwnedFd; 3],
-    pub foreground: bool,
 }
 
 fn fault<E: Display>(step: &str) -> impl FnOnce(E) -> Report {
@@ -53,6 +50,7 @@ pub fn exec(
     launch: &Launch,
     streams: &Streams,
     terminal: Option<&OwnedFd>,
+    pam_limits: &mut PamLimits,
     keeper: &Link,
 ) -> Result<Infallible, Report> {
     setpgid(None, None).map_err(fault("start a process group"))?;
@@ -67,13 +65,16 @@ pub fn exec(
     spawn::close_others_on_exec().map_err(fault("close descriptors"))?;
     umask(Mode::from_raw_mode(launch.umask));
 
-    // The directory is entered as the caller: the target need not be able to, and root must not.
-    let root = Uid::from_raw(0);
-    let caller = Uid::from_raw(launch.caller.uid);
-    set_groups(&launch.caller).map_err(fault("take the caller's groups"))?;
-    setresuid(root, caller, root).map_err(fault("become the caller"))?;
-    enter_directory(launch)?;
-    setresuid(root, root, root).map_err(fault("become root again"))?;
+    let process = Process::reopen(launch.calling_process).ok().flatten();
+    let process = process.ok_or_else(|| fault("start")("the calling process is gone"))?;
+    caller::copy_scheduling(&process);
+    // This reads the host's limits.conf, so it comes before the caller's namespaces.
+    let limits = limits::choose(launch, pam_limits).map_err(fault("work out resource limits"))?;
+    let directory =
+        caller::join(&process, launch).map_err(fault("join the caller's namespaces"))?;
+    enter_directory(launch, directory.filter(|_| launch.is_callers_directory))?;
+    // The keyring that we inherited is pid 1's, if it has one, and so the same for every user.
+    keyring::start_session().map_err(fault("start a session keyring"))?;
 
     set_groups(&launch.runs_as).map_err(fault("take the role's groups"))?;
     if let Some(order) = &launch.seal
@@ -86,9 +87,11 @@ pub fn exec(
     let program = c_string(&launch.program)?;
     let argv = c_strings(&launch.argv)?;
     let environment = c_strings(&launch.environment)?;
+    for (number, fd) in &streams.others {
+        inherit::place_for_exec(fd.as_fd(), *number).map_err(fault("pass a descriptor on"))?;
+    }
     // The limits come late, so that a low one cannot make a step above fail.
-    set_limits(launch).map_err(fault("set resource limits"))?;
-    limit_tasks(launch.max_tasks).map_err(fault("limit the number of tasks"))?;
+    limits::set(&limits).map_err(fault("set resource limits"))?;
 
     let target = Uid::from_raw(launch.runs_as.uid);
     set_keep_capabilities(!capabilities.is_empty()).map_err(fault("keep capabilities"))?;
@@ -96,8 +99,7 @@ pub fn exec(
     if !target.is_root() {
         keep_only(capabilities).map_err(fault("set capabilities"))?;
     }
-    // The keyring that we inherited is pid 1's, if it has one, and so the same for every user.
-    keyring::start_session().map_err(fault("start a session keyring"))?;
+    fill_keyring(launch);
 
     SigSet::empty()
         .thread_set_mask()
@@ -118,12 +120,30 @@ fn set_groups(ids: &Ids) -> nix::Result<()> {
     setgroups(&groups).and_then(|()| setresgid(gid, gid, gid))
 }
 
-fn enter_directory(launch: &Launch) -> Result<(), Report> {
-    let entered = chdir(launch.directory.as_slice());
-    let entered = entered.or_else(|error| match &launch.other_directory {
-        Some(other) => chdir(other.as_slice()).or_else(|_| chdir("/")),
-        None => Err(error),
-    });
+/// Enters `opened`, which is the caller's own directory, or else the one at the path in `launch`.
+///
+/// The directory is entered as the caller: the target need not be able to, and root must not. FUSE
+/// admits a process only if its real, effective and saved uids are all those of the mount's owner,
+/// so we change all three, and keep our permitted capabilities to change back.
+fn enter_directory(launch: &Launch, opened: Option<OwnedFd>) -> Result<(), Report> {
+    let (root, caller) = (Uid::from_raw(0), Uid::from_raw(launch.caller.uid));
+    let roots = capabilities(None).map_err(fault("read capabilities"))?;
+    set_groups(&launch.caller).map_err(fault("take the caller's groups"))?;
+    set_keep_capabilities(true).map_err(fault("keep capabilities"))?;
+    setresuid(caller, caller, caller).map_err(fault("become the caller"))?;
+    let mut entered = match &opened {
+        Some(directory) => fchdir(directory),
+        None => chdir(launch.directory.as_slice()),
+    };
+    if let (Err(_), None, Some(other)) = (entered, &opened, &launch.other_directory) {
+        entered = chdir(other.as_slice()).or_else(|_| chdir("/"));
+    }
+    set_capabilities(None, roots).map_err(fault("restore capabilities"))?;
+    // After `sudo -u`, a caller can stand in a directory that they could not enter. So does the job.
+    if let (Err(_), Some(directory)) = (entered, &opened) {
+        entered = fchdir(directory);
+    }
+    setresuid(root, root, root).map_err(fault("become root again"))?;
     entered.map_err(|error| Report::Failed {
         status: 125,
         message: format!(
@@ -133,42 +153,15 @@ fn enter_directory(launch: &Launch) -> Result<(), Report> {
     })
 }
 
-fn set_limits(launch: &Launch) -> rustix::io::Result<()> {
-    use Resource::*;
-    let Some(limits) = &launch.limits else {
-        // A process with more privilege takes no setrlimit(2) limit from its caller, who could use
-        // one to make it fail at a chosen point. The limits of the caller's cgroup still apply. It
-        // dumps no core, and gets the usual 1,024 descriptors.
-        let maximum = getrlimit(Nofile).maximum;
-        let current = Some(maximum.map_or(1024, |most| most.min(1024)));
-        setrlimit(Nofile, Rlimit { current, maximum })?;
-        let (current, maximum) = (Some(0), getrlimit(Core).maximum);
-        return setrlimit(Core, Rlimit { current, maximum });
-    };
-    let resources = [
-        Cpu, Fsize, Data, Stack, Core, Rss, Nproc, Nofile, Memlock, As, Locks, Sigpending,
-        Msgqueue, Nice, Rtprio, Rttime,
-    ];
-    for resource in resources {
-        let Some(&(current, maximum)) = limits.get(resource as usize) else {
-            continue;
-        };
-        // Raising a hard limit above our own takes CAP_SYS_RESOURCE, which containers often lack.
-        let ours = getrlimit(resource).maximum;
-        let capped = |limit: Option<u64>| limit.into_iter().chain(ours).min();
-        setrlimit(resource, Rlimit { current, maximum }).or_else(|_| {
-            let (current, maximum) = (capped(current), capped(maximum));
-            setrlimit(resource, Rlimit { current, maximum })
-        })?;
+/// Gives the job a session keyring of its user's, with the keys that a login would find there. This
+/// runs as that user, so it can link only what they may. If a step fails, as when their key quota is
+/// used up, the job only lacks those keys.
+fn fill_keyring(launch: &Launch) {
+    let _ = keyring::start_session();
+    let _ = keyring::link(libc::KEY_SPEC_USER_KEYRING);
+    if launch.keyring > 0 && !launch.is_elevated {
+        let _ = keyring::link(launch.keyring).and_then(|()| keyring::restrict(launch.keyring));
     }
-    Ok(())
-}
-
-fn limit_tasks(most: u64) -> rustix::io::Result<()> {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nproc);
-    let [current, maximum] =
-        [current, maximum].map(|limit| Some(limit.map_or(most, |limit| limit.min(most))));
-    setrlimit(Resource::Nproc, Rlimit { current, maximum })
 }
 
 fn capability_set(names: &[String]) -> Result<CapabilitySet, Report> {

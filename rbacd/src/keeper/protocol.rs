@@ -9,8 +9,8 @@ use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::JobDeadline;
-use crate::process::AuditId;
 use crate::process::cgroup::Cgroup;
+use crate::process::{AuditId, ProcessKey};
 
 /// Tells a keeper to end its job.
 pub const END: Signal = Signal::TERM;
@@ -45,19 +45,28 @@ pub struct Ids {
 pub struct Launch {
     pub program: Vec<u8>,
     pub argv: Vec<Vec<u8>>,
-    pub environment: Vec<String>,
+    pub environment: Vec<Vec<u8>>,
+    /// The process that asked for the job.
+    pub calling_process: ProcessKey,
+    /// Whether the job runs as another user than that process, or with capabilities.
+    pub is_elevated: bool,
+    /// See `JobOptions`. An elevated job gets neither.
+    pub descriptors: Vec<i32>,
+    pub keyring: i32,
     pub directory: Vec<u8>,
+    /// Whether `directory` is only the path of the calling process's own, which the job then shares.
+    pub is_callers_directory: bool,
     /// Where a shell starts if it cannot enter `directory`. A command never starts elsewhere.
     pub other_directory: Option<Vec<u8>>,
     pub umask: u32,
     /// The caller's resource limits, for a process that gains nothing but groups.
     pub limits: Option<Vec<(Option<u64>, Option<u64>)>>,
-    /// The highest `RLIMIT_NPROC` for the job, so that it cannot use up the host's pids.
-    pub max_tasks: u64,
     /// Who enters the directory.
     pub caller: Ids,
     /// Who runs the program.
     pub runs_as: Ids,
+    /// That user's name, for limits.conf.
+    pub user: String,
     pub capabilities: Vec<String>,
     pub seal: Option<SealOrder>,
     /// Whether processes that the command leaves running are ended when it exits. After a hang-up

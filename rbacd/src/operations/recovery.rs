@@ -30,6 +30,11 @@ const GRACE: Duration = Duration::from_secs(2);
 
 pub async fn start() -> io::Result<&'static Daemon> {
     let store = Store::open(Path::new(RUNTIME))?;
+    if let Err(error) = crate::pam::limits::write_service() {
+        audit::fault(format!(
+            "cannot write in {RUNTIME}, so no `run_as` command can start: {error}"
+        ));
+    }
     let sessions = saved_sessions(&store)?;
     end_unrecorded_jobs(&sessions);
     let (last_good, on_disk) = policies();

@@ -27,7 +27,7 @@ impl PamItems {
 
     pub(super) fn start<'c, C: Conversation>(&self, conversation: &'c mut C) -> Option<Handle<'c>> {
         let user = CString::new(self.user.as_str()).ok()?;
-        let mut handle = Handle::start(c"rbacd", &user, conversation)?;
+        let mut handle = Handle::start(None, c"rbacd", &user, conversation)?;
         let items = [
             (Item::Ruser, &self.user),
             (Item::Tty, &self.tty),

@@ -29,6 +29,22 @@ pub struct Credentials {
     /// The same four, then the supplementary groups.
     pub gids: Vec<u32>,
     pub umask: Option<u32>,
+    pub no_new_privs: bool,
+    /// Whether its permitted set has any capability.
+    pub has_capabilities: bool,
+}
+
+impl Credentials {
+    /// Whether the process has the rights of `uid` and no more, as it has not in a setuid program.
+    pub fn is_plain(&self, uid: u32) -> bool {
+        self.uids.iter().all(|id| *id == uid)
+            && self
+                .gids
+                .iter()
+                .take(4)
+                .all(|id| Some(id) == self.gids.first())
+            && (uid == 0 || !self.has_capabilities)
+    }
 }
 
 fn malformed(file: &str) -> io::Error {
@@ -91,6 +107,9 @@ fn parse_status(text: &str) -> Option<Credentials> {
         uids: ids("Uid:")?,
         gids: [ids("Gid:")?, ids("Groups:")?].concat(),
         umask: field(text, "Umask:").and_then(|mask| u32::from_str_radix(mask, 8).ok()),
+        no_new_privs: field(text, "NoNewPrivs:") != Some("0"),
+        has_capabilities: field(text, "CapPrm:")
+            .is_none_or(|set| set.contains(|digit| digit != '0')),
     })
 }
 
@@ -154,6 +173,16 @@ pub fn pid_of(pidfd: BorrowedFd<'_>) -> io::Result<Option<i32>> {
     Ok(pid.filter(|pid| *pid > 0))
 }
 
+/// Whether `file` is on a mount of our own mount namespace.
+pub fn is_mounted_here(file: BorrowedFd<'_>) -> io::Result<bool> {
+    let info = text(&format!("/proc/self/fdinfo/{}", file.as_raw_fd()))?;
+    let mount = field(&info, "mnt_id:").ok_or_else(|| malformed("fdinfo"))?;
+    let mounts = text("/proc/self/mountinfo")?;
+    Ok(mounts
+        .lines()
+        .any(|line| line.split(' ').next() == Some(mount)))
+}
+
 /// The pid that the kernel gave out last.
 pub fn last_pid() -> io::Result<i32> {
     number("/proc/sys/kernel/ns_last_pid").or_else(|_| {
@@ -197,11 +226,13 @@ mod tests {
 
     #[test]
     fn large_ids_and_primary_groups_are_read() {
-        let status = "Name:\tUid: 0\nUmask:\t0027\nUid:\t4000000000\t1\t1\t1\nGid:\t2\t3\t2\t2\nGroups:\t9 \n";
+        let status = "Name:\tUid: 0\nUmask:\t0027\nUid:\t4000000000\t1\t1\t1\nGid:\t2\t3\t2\t2\nGroups:\t9 \nCapPrm:\t0000000000000020\nNoNewPrivs:\t0\n";
         let expected = Credentials {
             uids: vec![4_000_000_000, 1, 1, 1],
             gids: vec![2, 3, 2, 2, 9],
             umask: Some(0o27),
+            no_new_privs: false,
+            has_capabilities: true,
         };
         assert_eq!(parse_status(status), Some(expected));
     }

@@ -1,26 +1,37 @@
-//! The kernel's keyrings: see keyrings(7).
+//! The kernel's keyrings: see keyrings(7) and keyctl(2).
 
 use std::io;
 
-use libc::{
-    KEY_SPEC_SESSION_KEYRING, KEY_SPEC_USER_KEYRING, KEYCTL_JOIN_SESSION_KEYRING, KEYCTL_LINK,
-};
+use libc::{KEY_SPEC_SESSION_KEYRING, KEYCTL_JOIN_SESSION_KEYRING, KEYCTL_LINK, KEYCTL_SETPERM};
 
-/// Gives this process a new session keyring that links to its user's, as pam_keyinit does.
-pub fn start_session() -> io::Result<()> {
-    let no_name = std::ptr::null::<libc::c_char>();
-    // SAFETY: this operation takes one pointer, to a name, which may be null.
-    if unsafe { libc::syscall(libc::SYS_keyctl, KEYCTL_JOIN_SESSION_KEYRING, no_name) } < 0 {
-        let error = io::Error::last_os_error();
-        // Without keyctl(2), as in many containers, there is no keyring to share either.
-        return match error.raw_os_error() {
-            Some(libc::ENOSYS | libc::EPERM) => Ok(()),
-            _ => Err(error),
-        };
+/// Every permission for processes that have the keyring, and none for any other.
+const POSSESSORS_ONLY: i32 = 0x3f00_0000;
+
+/// `operation` must be one that takes integers, or a pointer for which 0 is null.
+fn keyctl(operation: u32, first: i32, second: i32) -> io::Result<()> {
+    let (first, second) = (libc::c_long::from(first), libc::c_long::from(second));
+    // SAFETY: the functions below pass no pointer but null.
+    match unsafe { libc::syscall(libc::SYS_keyctl, operation, first, second) } {
+        ..0 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
     }
-    let (user, session) = (KEY_SPEC_USER_KEYRING, KEY_SPEC_SESSION_KEYRING);
-    // SAFETY: this operation takes two ids and no pointer. If it fails, as when the user's key
-    // quota is used up, the process only lacks a link that it can make itself.
-    unsafe { libc::syscall(libc::SYS_keyctl, KEYCTL_LINK, user, session) };
-    Ok(())
+}
+
+/// Gives this process a new, empty session keyring, which its real uid owns.
+pub fn start_session() -> io::Result<()> {
+    keyctl(KEYCTL_JOIN_SESSION_KEYRING, 0, 0).or_else(|error| match error.raw_os_error() {
+        // Without keyctl(2), as in many containers, there is no keyring to share either.
+        Some(libc::ENOSYS | libc::EPERM) => Ok(()),
+        _ => Err(error),
+    })
+}
+
+/// Links a keyring into the session keyring, if this process's own credentials allow that.
+pub fn link(keyring: i32) -> io::Result<()> {
+    keyctl(KEYCTL_LINK, keyring, KEY_SPEC_SESSION_KEYRING)
+}
+
+/// Stops any further process from linking to a keyring.
+pub fn restrict(keyring: i32) -> io::Result<()> {
+    keyctl(KEYCTL_SETPERM, keyring, POSSESSORS_ONLY)
 }

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod fork;
+pub mod inherit;
 pub mod keyring;
 pub mod pam;
 pub mod seccomp;

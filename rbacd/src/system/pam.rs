@@ -1,4 +1,4 @@
-//! The application side of libpam, as far as re-authentication and account checks need it.
+//! The application side of libpam, as far as the `pam` module needs it.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::marker::PhantomData;
@@ -46,16 +46,18 @@ struct Conv {
 
 #[link(name = "pam")]
 unsafe extern "C" {
-    fn pam_start(
+    fn pam_start_confdir(
         service: *const c_char,
         user: *const c_char,
         conv: *const Conv,
+        folder: *const c_char,
         handle: *mut *mut c_void,
     ) -> c_int;
     fn pam_set_item(handle: *mut c_void, item: c_int, value: *const c_void) -> c_int;
     fn pam_get_item(handle: *mut c_void, item: c_int, value: *mut *const c_void) -> c_int;
     fn pam_authenticate(handle: *mut c_void, flags: c_int) -> c_int;
     fn pam_acct_mgmt(handle: *mut c_void, flags: c_int) -> c_int;
+    fn pam_open_session(handle: *mut c_void, flags: c_int) -> c_int;
     fn pam_end(handle: *mut c_void, status: c_int) -> c_int;
 }
 
@@ -83,7 +85,9 @@ pub struct Handle<'c> {
 }
 
 impl<'c> Handle<'c> {
+    /// Reads the service's file in `folder`, or with `None` in /etc/pam.d.
     pub fn start<C: Conversation>(
+        folder: Option<&CStr>,
         service: &CStr,
         user: &CStr,
         conversation: &'c mut C,
@@ -92,10 +96,11 @@ impl<'c> Handle<'c> {
             call: converse::<C>,
             data: ptr::from_mut(conversation).cast(),
         };
-        let mut raw = ptr::null_mut();
+        let (mut raw, folder) = (ptr::null_mut(), folder.map_or(ptr::null(), CStr::as_ptr));
         // SAFETY: PAM copies the strings and `conv`. The handle borrows `conversation`, which so
         // outlives it.
-        let result = unsafe { pam_start(service.as_ptr(), user.as_ptr(), &conv, &mut raw) };
+        let result =
+            unsafe { pam_start_confdir(service.as_ptr(), user.as_ptr(), &conv, folder, &mut raw) };
         (result == SUCCESS).then(|| Self {
             raw,
             last_result: result,
@@ -118,6 +123,12 @@ impl<'c> Handle<'c> {
     pub fn check_account(&mut self, flags: c_int) -> c_int {
         // SAFETY: the handle is live.
         self.last_result = unsafe { pam_acct_mgmt(self.raw, flags) };
+        self.last_result
+    }
+
+    pub fn open_session(&mut self) -> c_int {
+        // SAFETY: the handle is live.
+        self.last_result = unsafe { pam_open_session(self.raw, 0) };
         self.last_result
     }
 

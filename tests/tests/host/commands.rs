@@ -92,7 +92,6 @@ fn run_gives_the_listed_user_or_capabilities_and_no_say_in_the_session() {
     for (order, code) in [
         ("assume-role clerk", 1),
         ("drop-role clerk", 1),
-        ("run sh", 126),
         ("assume-role clerk -- id", 126),
     ] {
         as_ledger(&format!("rbacctl {order}"))

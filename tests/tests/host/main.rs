@@ -23,6 +23,7 @@ mod everyday_work;
 mod expired_accounts;
 mod fleet;
 mod harness;
+mod inheritance;
 mod install;
 mod isolation;
 mod known_failures;

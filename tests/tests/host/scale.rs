@@ -143,10 +143,6 @@ fn past_a_limit_comes_a_clear_refusal_and_others_go_on() {
         .exits(1)
         .warns("limit of 4096");
 
-    let tasks = betty
-        .run("rbacctl assume-role bookkeeper -- bash -c 'ulimit -Hu'")
-        .number();
-    assert!(tasks <= host.sh("cat /proc/sys/kernel/pid_max").number() / 3);
     let with_descriptor = "import dbus; n = 'org.rbacd.Rbac1'; \
         dbus.SystemBus().call_blocking(n, '/org/rbacd/Rbac1', n, 'CheckPeer', 'hs', [dbus.types.UnixFd(0), 'a'])";
     betty

@@ -143,3 +143,26 @@ fn duration_ends_by_the_boot_clock_when_the_wall_clock_is_stepped_back() {
         eventually("the role ends", || active(&betty.run(STATUS)).is_empty());
     }
 }
+
+#[test]
+fn a_caller_who_waits_past_the_deadline_starts_nothing() {
+    let host = Host::with_policy(&policy(""));
+    let script = "import dbus, json, os, socket, struct, time\n\
+        name = 'org.rbacd.Rbac1'\n\
+        call = ('clerk', 2, [b'touch', b'/tmp/ran'], b'/', [])\n\
+        link = dbus.SystemBus().call_blocking(name, '/org/rbacd/Rbac1', name, 'Assume', 'staayayas', call)[1]\n\
+        print('granted', flush=True)\n\
+        time.sleep(4)\n\
+        keeper, start = socket.socket(fileno=link.take()), json.dumps({'Start': {'foreground': False}}).encode()\n\
+        keeper.setblocking(True)\n\
+        socket.send_fds(keeper, [struct.pack('<I', len(start)) + start], [0, 1, 2])\n\
+        print(keeper.recv(999))";
+    let mut caller = host.ssh_spawn(
+        "betty",
+        &format!("python3 -c {}", rbac_tests::quote(script)),
+    );
+    caller.expect("granted");
+    host.sh(FREEZE).ok();
+    caller.expect("its role has ended");
+    host.sh(&format!("{THAW} && test ! -e /tmp/ran")).ok();
+}

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use rbac_common::bus::Kind;
-use rbac_common::engine::Uid;
+use rbac_common::engine::{Engine, Operation, Target, Uid};
 use rbac_common::permission::Command;
 use rbac_common::spelling::shell_word;
 
-use super::plan::{CommandRule, Plan};
+use super::plan::{Candidates, CommandRule, Plan};
 use super::program;
 use super::request::{CommandRequest, shell_line};
 use crate::audit::Rule;
@@ -22,43 +22,113 @@ pub fn choose<'r>(
     daemon: &Daemon,
     plan: &Plan,
     command: &CommandRequest,
-    rules: &'r [CommandRule],
+    candidates: &'r Candidates,
     wanted: PathBuf,
-) -> Result<(&'r CommandRule, PathBuf), CallError> {
+) -> Result<(Option<&'r CommandRule>, PathBuf), CallError> {
     let alias = wanted
         .to_str()
         .and_then(rbac_directory::usrmerge_alias)
         .map(PathBuf::from);
     let mut obstacle = None;
-    for rule in rules {
+    for rule in &candidates.rules {
         // Whoever may run any program gains nothing by replacing one.
         if rule.command.path == Command::ANY_PROGRAM {
-            return Ok((rule, wanted));
+            return Ok((Some(rule), wanted));
         }
         let path = Path::new(&rule.command.path);
         if [&wanted]
             .into_iter()
             .chain(&alias)
-            .any(|command_line| program::is_named_by(command_line, path))
+            .any(|spelling| program::is_named_by(spelling, path))
         {
             match check_safe(daemon, plan, rule, path) {
-                Ok(()) => return Ok((rule, path.to_owned())),
+                Ok(()) => return Ok((Some(rule), path.to_owned())),
                 Err(error) => obstacle = obstacle.or(Some(error.of_role(&rule.active_role))),
             }
         }
     }
-    Err(obstacle.unwrap_or_else(|| {
-        let words: Vec<_> = [wanted.as_os_str().as_bytes().to_vec()].into_iter().chain(command.argv.iter().skip(1).cloned()).collect();
-        let command = shell_line(&words);
-        let message = match command.len() {
-            ..=1000 => format!(
-                "no effective role of yours lists `{command}`; `rbacctl why {}` says which role would",
-                shell_word(&format!("command:{command}"))
-            ),
-            _ => format!("no effective role of yours lists {} with these arguments", wanted.display()),
-        };
-        CallError::refused(Rule::Command, message)
-    }))
+    match obstacle {
+        Some(error) => Err(error),
+        None if candidates.is_for_root => Ok((None, wanted)),
+        None => {
+            let paths = [&wanted]
+                .into_iter()
+                .chain(&alias)
+                .filter_map(|path| path.to_str());
+            let role = inactive_role(daemon, plan, command, candidates, &Vec::from_iter(paths));
+            Err(unlisted(command, candidates, &wanted, role))
+        }
+    }
+}
+
+/// A role of the user's that lists the command and is not effective.
+fn inactive_role(
+    daemon: &Daemon,
+    plan: &Plan,
+    command: &CommandRequest,
+    candidates: &Candidates,
+    paths: &[&str],
+) -> Option<String> {
+    let words = command.words();
+    let operation = Operation::Run {
+        paths,
+        arguments: words.get(1..)?,
+    };
+    let target = Target {
+        user: candidates.run_as.as_deref(),
+        group: None,
+    };
+    // Searching every authorized role takes time, so it is done on a copy, without the lock.
+    let (engine, effective) = {
+        let state = daemon.state();
+        let mut engine = Engine::new(plan.policy.clone(), state.engine.host().clone());
+        engine.set_identity(state.engine.identity(Uid(plan.member.account.uid))?.clone());
+        let active = state
+            .engine
+            .active(plan.session)
+            .map(|active| active.role.clone());
+        (engine, Vec::from_iter(active))
+    };
+    let identity = engine.identity(Uid(plan.member.account.uid))?;
+    let rules = engine.authorized_rules(identity, operation, target, Timestamp::now());
+    let mut roles = rules.iter().map(|rule| rule.grant.active_role.to_owned());
+    roles.find(|role| !effective.contains(role))
+}
+
+fn unlisted(
+    command: &CommandRequest,
+    candidates: &Candidates,
+    wanted: &Path,
+    role: Option<String>,
+) -> CallError {
+    let program = wanted.as_os_str().as_bytes();
+    let arguments = command.argv.iter().skip(1).map(Vec::as_slice);
+    let line = shell_line(&Vec::from_iter([program].into_iter().chain(arguments)));
+    let is_short = line.len() <= 1000;
+    let mut subject = match is_short {
+        true => format!("`{line}`"),
+        false => format!("{} with these arguments", wanted.display()),
+    };
+    let mut permission = "command:".to_owned();
+    if let Some(user) = &candidates.run_as {
+        subject += &format!(" as {user}");
+        permission += &format!("run_as={} ", shell_word(user));
+    }
+    let way_out = match role {
+        Some(role) => format!(
+            "; {role} does, so run `rbacctl assume-role {}` first",
+            shell_word(&role)
+        ),
+        None if is_short => format!(
+            "; `rbacctl why {}` says which role would",
+            shell_word(&(permission + &line))
+        ),
+        None => String::new(),
+    };
+    CallError::refused(
+        Rule::Command,
+        format!("no effective role of yours lists {subject}{way_out}"),
+    )
 }
 
 fn check_safe(

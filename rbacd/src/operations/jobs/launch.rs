@@ -6,25 +6,22 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rbac_common::bus::is_passed_on;
 use rbac_directory::Member;
 
 use super::choice::choose;
 use super::plan::{Choice, CommandRule, Plan};
-use super::program::{self, SAFE_PATH};
-use super::prompt;
 use super::request::CommandRequest;
+use super::{environment, program, prompt};
 use crate::audit::Rule;
 use crate::daemon::{Caller, Daemon};
 use crate::errors::CallError;
 use crate::keeper::protocol::{Ids, Launch, SealOrder};
-use crate::process::{Process, procfs};
+use crate::process::{Process, ProcessKey, procfs};
 
 pub struct Prepared {
     pub launch: Launch,
     /// The program's path and its arguments.
     pub command_line: Vec<Vec<u8>>,
-    pub run_as: String,
     /// The roles whose credentials it holds, first the one that it is for.
     pub roles: Vec<String>,
     pub rule: Option<CommandRule>,
@@ -34,118 +31,113 @@ fn bytes(path: &Path) -> Vec<u8> {
     path.as_os_str().as_bytes().to_vec()
 }
 
-fn shell_of(member: &Member) -> &Path {
-    Some(member.account.shell.as_path())
-        .filter(|shell| shell.is_absolute())
-        .unwrap_or(Path::new("/bin/sh"))
-}
-
 pub fn prepare(
     daemon: &Daemon,
     caller: &Caller,
     plan: &Plan,
     command: &CommandRequest,
 ) -> Result<Prepared, CallError> {
-    let (role, rule, program) = find_program(daemon, plan, command)?;
+    let (rule, program) = find_program(daemon, plan, command)?;
+    let role = match (&plan.choice, rule) {
+        (Choice::Role(role), _) => Some(role),
+        (_, rule) => rule.map(|rule| &rule.active_role),
+    };
     let target = find_target(daemon, plan, rule)?;
-    let is_caller = target.account.uid == caller.uid;
     let capabilities = rule.iter().flat_map(|rule| &rule.command.capabilities);
-    let capabilities: Vec<String> = capabilities
-        .map(|capability| capability.name().to_owned())
-        .collect();
-    let is_elevated = !is_caller || !capabilities.is_empty();
+    let capabilities: Vec<String> = capabilities.map(|c| c.name().to_owned()).collect();
+    let is_elevated = target.account.uid != caller.uid || !capabilities.is_empty();
 
-    let mut roles = vec![role.clone()];
-    roles.extend(
-        plan.inherited
-            .iter()
-            .chain(&plan.standing)
-            .filter(|other| *other != role)
+    let held = plan.inherited.iter().chain(&plan.standing);
+    let mut roles = Vec::from_iter(
+        role.into_iter()
+            .chain(held.filter(|other| Some(*other) != role))
             .cloned(),
     );
-    let role_gids = plan.gids_of(&daemon.directory, roles.iter())?;
-    let caller_ids = ids(&plan.member, &role_gids);
-    let mut sealed_groups = Vec::new();
-    if !is_caller {
-        roles.truncate(1);
-    } else if caller.uid != 0 {
-        sealed_groups = groups_to_seal(daemon, plan, &roles)?;
-    }
-    let (umask, limits) = inherited_from(caller, is_elevated)?;
+    let users_ids = ids(
+        &plan.member,
+        &plan.gids_of(&daemon.directory, roles.iter())?,
+    );
+    // Only a job that runs as the session's own user gets the groups of their roles.
+    let (runs_as, seal) = if target.account.uid == users_ids.uid {
+        (users_ids.clone(), seal_order(daemon, plan, &roles)?)
+    } else {
+        roles.truncate(role.iter().len());
+        (ids(&target, &[]), None)
+    };
+    let inherited = Inherited::read(caller)?;
+    let is_callers_directory = command.directory.is_empty();
 
     let arguments = || command.argv.iter().skip(1).cloned();
-    // A program may act on argv[0], so a listed one gets its own path there, and not the caller's
-    // choice.
-    let called = command
-        .argv
-        .first()
-        .filter(|_| rule.is_none())
-        .cloned()
-        .unwrap_or_else(|| bytes(&program));
-    let mut launch = Launch {
+    let command_line = Vec::from_iter([bytes(&program)].into_iter().chain(arguments()));
+    let mut environment = environment::build(plan, command, &target, &roles, &command_line);
+    // A program may act on argv[0], so a listed one gets its own path there, and not the caller's choice.
+    let mut argv = command_line.clone();
+    if matches!(plan.choice, Choice::Role(_)) {
+        if !command.argv.is_empty() {
+            argv.clone_from(&command.argv);
+        }
+        prompt::show_roles(&mut argv, &mut environment);
+    }
+    let launch = Launch {
         program: bytes(&program),
-        argv: [called].into_iter().chain(arguments()).collect(),
-        environment: environment(plan, command, &target, &roles),
-        directory: command.directory.clone(),
+        argv,
+        environment,
+        calling_process: inherited.process,
+        is_elevated,
+        descriptors: command.descriptors.clone(),
+        keyring: command.keyring,
+        directory: if is_callers_directory {
+            bytes(&inherited.directory)
+        } else {
+            command.directory.clone()
+        },
+        is_callers_directory,
         other_directory: command
             .argv
             .is_empty()
             .then(|| bytes(&plan.member.account.home)),
         // The caller must not make a privileged program create files that anyone can write.
-        umask: umask.unwrap_or(0o022) | if is_elevated { 0o022 } else { 0 },
-        limits,
-        max_tasks: u64::from(procfs::pid_max().map_err(CallError::fault)?.unsigned_abs()) / 3,
-        runs_as: if is_caller {
-            caller_ids.clone()
+        umask: inherited.umask | if is_elevated { 0o022 } else { 0 },
+        limits: (!is_elevated).then_some(inherited.limits),
+        caller: if caller.uid == users_ids.uid {
+            users_ids
         } else {
-            ids(&target, &[])
+            inherited.ids
         },
-        caller: caller_ids,
+        runs_as,
+        user: target.account.name.clone(),
         capabilities,
-        seal: (!sealed_groups.is_empty()).then(|| SealOrder {
-            groups: sealed_groups,
-            user: plan.member.account.name.clone(),
-            uid: caller.uid,
-            gid: plan.member.account.gid,
-            session: plan.session,
-            role: role.clone(),
-        }),
+        seal,
         ends_with_command: false,
         deadline: None,
         session: plan.session.0,
         grace: plan.policy.settings().grace(),
     };
-    if rule.is_none() {
-        prompt::show_roles(&mut launch.argv, &mut launch.environment);
-    }
     Ok(Prepared {
         launch,
-        command_line: [bytes(&program)].into_iter().chain(arguments()).collect(),
-        run_as: target.account.name.clone(),
+        command_line,
         roles,
         rule: rule.cloned(),
     })
 }
 
-/// The role that the job is for, the rule that allows a listed command, and the program's path.
+/// The program's path and, for a listed command, the rule that allows it. Root needs none.
 fn find_program<'p>(
     daemon: &Daemon,
     plan: &'p Plan,
     command: &CommandRequest,
-) -> Result<(&'p String, Option<&'p CommandRule>, PathBuf), CallError> {
+) -> Result<(Option<&'p CommandRule>, PathBuf), CallError> {
     let named = command
         .argv
         .first()
-        .map(|name| program::find(OsStr::from_bytes(name)))
-        .transpose()?;
-    let wanted = named.unwrap_or_else(|| shell_of(&plan.member).to_owned());
-    Ok(match &plan.choice {
-        Choice::Role(role) => (role, None, wanted),
-        Choice::Rules(rules) => {
-            let (rule, program) = choose(daemon, plan, command, rules, wanted)?;
-            (&rule.active_role, Some(rule), program)
-        }
-    })
+        .map(|name| program::find(OsStr::from_bytes(name)));
+    let wanted = named
+        .transpose()?
+        .unwrap_or_else(|| program::shell_of(&plan.member).to_owned());
+    match &plan.choice {
+        Choice::Role(_) => Ok((None, wanted)),
+        Choice::Rules(listed) => choose(daemon, plan, command, listed, wanted),
+    }
 }
 
 /// The account that the job runs as.
@@ -154,18 +146,77 @@ fn find_target(
     plan: &Plan,
     rule: Option<&CommandRule>,
 ) -> Result<Arc<Member>, CallError> {
-    Ok(
-        match rule.and_then(|rule| Some((rule.command.run_as.as_ref()?, rule))) {
-            None => plan.member.clone(),
-            Some((name, rule)) => daemon.directory.member(name)?.ok_or_else(|| {
-                let message = format!(
-                    "this host has no user {name} to run it as ({})",
-                    rule.at.file_and_line()
-                );
-                CallError::refused(Rule::UnknownUser, message).of_role(&rule.active_role)
-            })?,
-        },
-    )
+    let name = match (&plan.choice, rule) {
+        (_, Some(rule)) => rule.command.run_as.as_deref(),
+        (Choice::Rules(listed), None) => Some(listed.run_as.as_deref().unwrap_or("root")),
+        (Choice::Role(_), None) => None,
+    };
+    let Some(name) = name else {
+        return Ok(plan.member.clone());
+    };
+    daemon.directory.member(name)?.ok_or_else(|| {
+        let cited = rule.map_or("--as".to_owned(), |rule| rule.at.file_and_line());
+        let message = format!("this host has no user {name} to run it as ({cited})");
+        let error = CallError::refused(Rule::UnknownUser, message);
+        rule.iter()
+            .fold(error, |error, rule| error.of_role(&rule.active_role))
+    })
+}
+
+/// What we read about the calling process in /proc.
+struct Inherited {
+    process: ProcessKey,
+    ids: Ids,
+    umask: u32,
+    limits: procfs::Limits,
+    /// For the log, and for when the job cannot share the directory itself.
+    directory: PathBuf,
+}
+
+impl Inherited {
+    fn read(caller: &Caller) -> Result<Self, CallError> {
+        let read = || {
+            let key = caller.snapshot?.key;
+            let all = |pid| {
+                let directory = std::fs::read_link(format!("/proc/{pid}/cwd")).unwrap_or_default();
+                Ok((procfs::credentials(pid)?, procfs::limits(pid)?, directory))
+            };
+            let (credentials, limits, directory) = Process::reopen(key).ok()??.read(all).ok()??;
+            let ids = Ids {
+                uid: caller.uid,
+                gid: *credentials.gids.first()?,
+                groups: credentials.gids.get(4..)?.to_vec(),
+            };
+            Some(Self {
+                process: key,
+                ids,
+                umask: credentials.umask.unwrap_or(0o022),
+                limits,
+                directory,
+            })
+        };
+        read().ok_or_else(|| CallError::refused(Rule::NoProcess, "the calling process is gone"))
+    }
+}
+
+/// The seal for a job of the session's own user, if it has a group that needs one.
+fn seal_order(
+    daemon: &Daemon,
+    plan: &Plan,
+    roles: &[String],
+) -> Result<Option<SealOrder>, CallError> {
+    let (account, groups) = (&plan.member.account, groups_to_seal(daemon, plan, roles)?);
+    let role = roles
+        .first()
+        .filter(|_| account.uid != 0 && !groups.is_empty());
+    Ok(role.map(|role| SealOrder {
+        groups,
+        user: account.name.clone(),
+        uid: account.uid,
+        gid: account.gid,
+        session: plan.session,
+        role: role.clone(),
+    }))
 }
 
 /// The gids that the job has only through sealed roles. `roles` starts with the job's own.
@@ -179,23 +230,6 @@ fn groups_to_seal(daemon: &Daemon, plan: &Plan, roles: &[String]) -> Result<Vec<
     Ok(gids)
 }
 
-/// The caller's umask, and their resource limits unless the job has more privilege than they do.
-fn inherited_from(
-    caller: &Caller,
-    is_elevated: bool,
-) -> Result<(Option<u32>, Option<procfs::Limits>), CallError> {
-    let process = caller
-        .snapshot
-        .and_then(|snapshot| Process::reopen(snapshot.key).ok()?);
-    let limits = |pid| (!is_elevated).then(|| procfs::limits(pid)).transpose();
-    let inherited = process.and_then(|process| {
-        process
-            .read(|pid| Ok((procfs::credentials(pid)?.umask, limits(pid)?)))
-            .ok()?
-    });
-    inherited.ok_or_else(|| CallError::refused(Rule::NoProcess, "the calling process is gone"))
-}
-
 fn ids(member: &Arc<Member>, more: &[u32]) -> Ids {
     let groups: BTreeSet<u32> = member.gids.iter().chain(more).copied().collect();
     Ids {
@@ -203,41 +237,4 @@ fn ids(member: &Arc<Member>, more: &[u32]) -> Ids {
         gid: member.account.gid,
         groups: groups.into_iter().collect(),
     }
-}
-
-fn environment(
-    plan: &Plan,
-    command: &CommandRequest,
-    target: &Member,
-    roles: &[String],
-) -> Vec<String> {
-    let account = &target.account;
-    let mut environment = vec![
-        format!("PATH={SAFE_PATH}"),
-        format!("HOME={}", account.home.display()),
-        format!("SHELL={}", shell_of(target).display()),
-        format!("USER={}", account.name),
-        format!("LOGNAME={}", account.name),
-        format!("RBAC_USER={}", plan.member.account.name),
-        format!("RBAC_SESSION={}", plan.session),
-    ];
-    // RBAC_ROLES is for the prompt, so it leaves out the standing roles that the login has anyway.
-    let shown = roles
-        .iter()
-        .enumerate()
-        .filter(|(index, role)| *index == 0 || !plan.standing.contains(role));
-    let shown: Vec<&str> = shown.map(|(_, role)| role.as_str()).collect();
-    environment.push(format!("RBAC_ROLES={}", shown.join(",")));
-    let runtime = format!("/run/user/{}", account.uid);
-    if account.uid == plan.member.account.uid && Path::new(&runtime).is_dir() {
-        environment.push(format!("XDG_RUNTIME_DIR={runtime}"));
-    }
-    environment.extend(
-        command
-            .environment
-            .iter()
-            .filter(|variable| is_passed_on(variable))
-            .cloned(),
-    );
-    environment
 }

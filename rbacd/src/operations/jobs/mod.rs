@@ -5,6 +5,7 @@
 //! ever holds credentials that the saved state does not account for.
 
 mod choice;
+mod environment;
 mod launch;
 mod plan;
 mod program;
@@ -144,7 +145,8 @@ async fn attempt(
         move || launch::prepare(daemon, &caller, &plan, &command)
     });
     // If no rule matches, `prepare` only words the refusal, and no keeper is needed.
-    if matches!(&plan.choice, Choice::Rules(rules) if rules.is_empty()) {
+    if matches!(&plan.choice, Choice::Rules(listed) if listed.rules.is_empty() && !listed.is_for_root)
+    {
         return preparing.await?.map(|_| None);
     }
     // So a user whose account check is slow holds one keeper, however many commands they ask for.
@@ -168,7 +170,7 @@ async fn attempt(
     let Some(is_transient) = commit(daemon, &caller, &plan, job, purpose)? else {
         return Ok(None);
     };
-    log_command(&actor, audit, &prepared, command);
+    log_command(&actor, audit, &prepared, purpose);
     let saved = daemon
         .state()
         .session(plan.session)?
@@ -204,7 +206,7 @@ fn record(
         keeper,
         cgroup: markers.cgroup,
         uid: prepared.launch.runs_as.uid,
-        run_as: prepared.run_as.clone(),
+        run_as: prepared.launch.user.clone(),
         command: shell_line(&prepared.command_line)
             .chars()
             .take(200)
@@ -220,29 +222,37 @@ fn record(
     }
 }
 
-fn log_command(actor: &Actor, job: AuditId, prepared: &Prepared, command: &CommandRequest) {
+fn log_command(actor: &Actor, job: AuditId, prepared: &Prepared, purpose: &Purpose) {
     let event = Event::Command {
         job: job.0,
-        run_as: prepared.run_as.clone(),
+        run_as: prepared.launch.user.clone(),
         capabilities: prepared.launch.capabilities.clone(),
-        directory: String::from_utf8_lossy(&command.directory).into_owned(),
+        directory: String::from_utf8_lossy(&prepared.launch.directory).into_owned(),
         command: shell_line(&prepared.command_line),
     };
     let listed = prepared.rule.as_ref().map(|rule| rule.at.file_and_line());
     let record = event
         .about(actor)
         .role(prepared.roles.first().map(String::as_str));
-    audit::log(record.rule(listed.map_or(Rule::AssumeRole, Rule::Listed)));
+    let unlisted = match purpose {
+        Purpose::Assume(_) => Rule::AssumeRole,
+        Purpose::Run(_) => Rule::Root,
+    };
+    audit::log(record.rule(listed.map_or(unlisted, Rule::Listed)));
 }
 
-/// The caller's account as last seen. Only after a restart does that take a look-up.
+/// The account of the session's user, as last looked up. Only after a restart does that take a look-up.
 async fn member(daemon: &'static Daemon, caller: &Caller) -> Result<Arc<Member>, CallError> {
-    let uid = Uid(caller.uid);
-    caller.own_session()?;
+    let (uid, name) =
+        (daemon.state().session(caller.session()?)).map(|s| (s.uid(), s.user().to_owned()))?;
     let known = daemon.state().member(uid);
     let member = match known {
         Some(member) => Some(member),
-        None => lookup::look_up_caller(daemon, caller).await?.member,
+        None => {
+            lookup::look_up(daemon, uid, &name, || daemon.is_connected(caller))
+                .await?
+                .member
+        }
     };
     member.ok_or_else(|| CallError::refused(Rule::UnknownUser, "your account no longer exists"))
 }

@@ -37,7 +37,16 @@ pub struct Plan {
 
 pub enum Choice {
     Role(String),
-    Rules(Vec<CommandRule>),
+    Rules(Candidates),
+}
+
+/// What could allow a `run`.
+pub struct Candidates {
+    pub rules: Vec<CommandRule>,
+    /// The user whom the caller asked for with `--as`.
+    pub run_as: Option<String>,
+    /// Root may also run what no rule lists.
+    pub is_for_root: bool,
 }
 
 impl Plan {
@@ -72,22 +81,33 @@ impl Plan {
         command: &CommandRequest,
         purpose: &Purpose,
     ) -> Result<Self, CallError> {
-        let id = caller.own_session()?;
+        let id = caller.session()?;
         let session = state.session(id)?;
         state.check_room_for_job(id)?;
-        let choice = match purpose {
-            Purpose::Assume(asked) => {
-                state.terms(id, asked, Timestamp::now())?;
-                Choice::Role(asked.role.clone())
-            }
-            Purpose::Run(run_as) => {
-                Choice::Rules(matching_rules(state, id, command, run_as.as_deref())?)
-            }
-        };
         let own_job = caller
             .location
             .and_then(|location| session.job(location.job?))
             .filter(|job| job.uid == caller.uid);
+        let choice = match purpose {
+            Purpose::Assume(asked) => {
+                state.terms(caller.own_session()?, asked, Timestamp::now())?;
+                Choice::Role(asked.role.clone())
+            }
+            Purpose::Run(run_as) => {
+                let mut rules = matching_rules(state, id, command, run_as.as_deref())?;
+                // A `run_as` command may run what its own role lists. The user's other roles are out of
+                // its reach, since other processes of its target can take control of it.
+                if caller.own_session().is_err() {
+                    let role = own_job.and_then(|job| job.roles.first());
+                    rules.retain(|rule| Some(&rule.active_role) == role);
+                }
+                Choice::Rules(Candidates {
+                    rules,
+                    run_as: run_as.clone(),
+                    is_for_root: caller.uid == 0,
+                })
+            }
+        };
         let is_inherited = |role: &String| own_job.is_some_and(|job| job.roles.contains(role));
         let (standing, others): (Vec<_>, _) =
             session.active().partition(|activation| activation.standing);

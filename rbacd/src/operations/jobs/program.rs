@@ -1,6 +1,7 @@
 //! Finding a program, and making sure that it is the one the policy means. All of this blocks.
 
 use crate::audit::Rule;
+use rbac_directory::Member;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, Metadata};
 use std::io::{self, Read};
@@ -143,4 +144,10 @@ fn how_writable(
     } else {
         None
     }
+}
+
+pub fn shell_of(member: &Member) -> &Path {
+    Some(member.account.shell.as_path())
+        .filter(|shell| shell.is_absolute())
+        .unwrap_or(Path::new("/bin/sh"))
 }

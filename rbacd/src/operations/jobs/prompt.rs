@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 /// Does nothing unless `argv` is a bare `bash` or `zsh`. It is for the caller's own shell, never for
 /// a listed command, which must run exactly as its rule says.
-pub fn show_roles(argv: &mut Vec<Vec<u8>>, environment: &mut Vec<String>) {
+pub fn show_roles(argv: &mut Vec<Vec<u8>>, environment: &mut Vec<Vec<u8>>) {
     let [program] = argv.as_slice() else {
         return;
     };
@@ -23,10 +23,13 @@ pub fn show_roles(argv: &mut Vec<Vec<u8>>, environment: &mut Vec<String>) {
         }
         Some("zsh") => {
             if let Some(folder) = installed("zsh/.zshenv").as_deref().and_then(Path::parent) {
-                for own in environment.iter_mut().filter(|v| v.starts_with("ZDOTDIR=")) {
-                    own.insert_str(0, "RBAC_");
+                for own in environment
+                    .iter_mut()
+                    .filter(|v| v.starts_with(b"ZDOTDIR="))
+                {
+                    own.splice(..0, *b"RBAC_");
                 }
-                environment.push(format!("ZDOTDIR={}", folder.display()));
+                environment.push([b"ZDOTDIR=", folder.as_os_str().as_bytes()].concat());
             }
         }
         _ => {}

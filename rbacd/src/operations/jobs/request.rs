@@ -8,15 +8,18 @@ use rbac_common::spelling::shell_word;
 
 use crate::audit::Limit;
 use crate::errors::CallError;
-use crate::limits::{COMMAND_BYTES, TEXT_BYTES};
+use crate::limits::{COMMAND_BYTES, DESCRIPTORS_PER_JOB, ENVIRONMENT_BYTES, TEXT_BYTES};
 use crate::state::ActivationRequest;
 
 /// What a caller wants run.
 pub struct CommandRequest {
     /// Empty for their shell.
     pub argv: Vec<Vec<u8>>,
+    /// Empty for the calling process's own.
     pub directory: Vec<u8>,
-    pub environment: Vec<String>,
+    pub environment: Vec<Vec<u8>>,
+    pub descriptors: Vec<i32>,
+    pub keyring: i32,
 }
 
 pub enum Purpose {
@@ -28,14 +31,15 @@ pub enum Purpose {
 
 impl CommandRequest {
     pub fn new(argv: Vec<Vec<u8>>, options: JobOptions) -> Result<Self, CallError> {
-        let variables = options
-            .environment
-            .into_iter()
-            .filter_map(|bytes| String::from_utf8(bytes).ok());
+        let number = |number: &u32| i32::try_from(*number).ok().filter(|number| *number > 2);
+        let descriptors: Option<Vec<i32>> = options.descriptors.iter().map(number).collect();
         let request = Self {
             argv,
             directory: options.directory,
-            environment: variables.collect(),
+            environment: options.environment,
+            descriptors: descriptors
+                .ok_or_else(|| CallError::usage("descriptors must be above 2"))?,
+            keyring: options.keyring,
         };
         request.check().map(|()| request)
     }
@@ -45,13 +49,22 @@ impl CommandRequest {
     }
 
     fn check(&self) -> Result<(), CallError> {
-        if self.size() > COMMAND_BYTES
-            || self.directory.len() > TEXT_BYTES
-            || self.environment.len() > 256
-        {
+        if self.size() > COMMAND_BYTES || self.directory.len() > TEXT_BYTES {
             let message = format!(
                 "the command is over the limit of {} KiB; pass its input on stdin",
                 COMMAND_BYTES >> 10
+            );
+            return Err(CallError::limit(Limit::Command, message));
+        }
+        let environment: usize = self
+            .environment
+            .iter()
+            .map(|variable| variable.len() + 1)
+            .sum();
+        if environment > ENVIRONMENT_BYTES || self.descriptors.len() > DESCRIPTORS_PER_JOB {
+            let message = format!(
+                "a role process takes at most {} KiB of environment and {DESCRIPTORS_PER_JOB} descriptors; unset or close some",
+                ENVIRONMENT_BYTES >> 10
             );
             return Err(CallError::limit(Limit::Command, message));
         }
@@ -59,6 +72,7 @@ impl CommandRequest {
             .argv
             .iter()
             .chain([&self.directory])
+            .chain(&self.environment)
             .any(|text| text.contains(&0))
         {
             return Err(CallError::usage("an argument cannot hold a NUL byte"));
