@@ -44,7 +44,7 @@ pub fn set_credentials(transaction: &mut Transaction<'_>, options: &Options) {
 pub fn open(transaction: &mut Transaction<'_>, options: &Options) {
     let mut login = establish(transaction, options);
     if let Some(login) = login.as_mut().filter(|_| !transaction.silent) {
-        login.notices.drain(..).for_each(|n| transaction.tell(&n));
+        login.notices.drain(..).for_each(|n| transaction.greet(&n));
     }
     transaction.remember(login);
 }

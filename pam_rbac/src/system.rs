@@ -5,7 +5,7 @@
 use std::any::Any;
 use std::ffi::{CStr, CString, c_char, c_int};
 
-use pam::constants::{PAM_ERROR_MSG, PAM_PROMPT_ECHO_ON};
+use pam::constants::{PAM_ERROR_MSG, PAM_PROMPT_ECHO_ON, PAM_TEXT_INFO};
 use pam::conv::Conv;
 use pam::items::{RHost, RUser, Service, Tty, User};
 use pam::module::PamHandle;
@@ -78,6 +78,21 @@ impl<'a> Transaction<'a> {
         if let Some(conversation) = self.item::<Conv>() {
             // Programs such as cron have no user to show it to, so a failure is ignored.
             let _ = conversation.send(PAM_ERROR_MSG, &format!("rbac: {}", printable(text)));
+        }
+    }
+
+    /// Shows `text` to someone who is logging in.
+    ///
+    /// su prints every error message, even into the output of `su -c`. It shows information only
+    /// before a login shell, as it does the message of the day, so it is given that, and only if it
+    /// has a terminal.
+    pub fn greet(&self, text: &str) {
+        if !["su", "su-l", "runuser", "runuser-l"].contains(&self.service().as_str()) {
+            return self.tell(text);
+        }
+        if let Some(conversation) = self.item::<Conv>().filter(|_| !self.terminal().is_empty()) {
+            // A notice that cannot be shown is still in the log.
+            let _ = conversation.send(PAM_TEXT_INFO, &format!("rbac: {}", printable(text)));
         }
     }
 

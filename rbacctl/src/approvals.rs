@@ -6,6 +6,7 @@ use rbac_common::bus::Call;
 use rbac_common::bus::reports::Request;
 use rbac_common::calls;
 use rbac_common::policy::format_duration;
+use rbac_common::spelling::shell_word;
 use rbac_common::text::printable;
 use serde_json::json;
 
@@ -35,6 +36,14 @@ pub fn requests(format: Format) -> Outcome {
     };
     let heading = ["ID", "USER", "ROLE", "FOR", "NEEDS", "EXPIRES", "REASON"];
     format.show(&requests, |all| output::table(heading, all.iter().map(row)))?;
+    // This is only a hint, and a daemon from before an upgrade lacks the method.
+    for (id, role) in daemon::report(QUICK, &calls::RolesToApprove {}).unwrap_or_default() {
+        output::notice(&format!(
+            "request {id} is waiting for someone with role {role}; to answer it, run \
+             `rbacctl assume-role {}` first",
+            shell_word(&role)
+        ));
+    }
     Ok(YES)
 }
 

@@ -32,6 +32,9 @@ pub fn meet(client: &mut Client, role: &str, seconds: u64, reason: &str) -> Resu
         seconds,
         reason: reason.to_owned(),
     })?;
+    if has_groups {
+        warn_of_missing_groups(client, role);
+    }
     if !authenticate && request == 0 {
         return Ok(has_groups);
     }
@@ -62,6 +65,20 @@ pub fn meet(client: &mut Client, role: &str, seconds: u64, reason: &str) -> Resu
     }
     client.set_timeout(Some(SLOW));
     Ok(has_groups)
+}
+
+/// The role works without these groups, so a failure to find them out is ignored.
+fn warn_of_missing_groups(client: &mut Client, role: &str) {
+    let call = calls::MissingGroups {
+        role: role.to_owned(),
+    };
+    let missing = client.send(&call).and_then(|answer| answer.parse());
+    for group in missing.unwrap_or_default() {
+        output::notice(&format!(
+            "group {group} does not exist on this host, so {role} cannot give it; \
+             tell an administrator"
+        ));
+    }
 }
 
 /// Relays prompts and answers until PAM is done or the user gives up. The daemon has the result.

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use rbac_common::bus::{Call, Client, Error};
-use rbac_common::calls::{Json, ReviewPolicy};
+use rbac_common::calls::{Json, ReviewPolicy, Status};
 use rbac_common::policy::Sources;
 use serde::de::DeserializeOwned;
 
@@ -27,6 +27,10 @@ pub fn report<R: DeserializeOwned>(
     method: &impl Call<Reply = Json<R>>,
 ) -> Result<R, Error> {
     call(timeout, method)?.parse()
+}
+
+pub fn is_down() -> bool {
+    call(QUICK, &Status {}).is_err()
 }
 
 /// The files that the daemon decides by. Only root and reviewers get them.

@@ -1,5 +1,7 @@
 //! The methods for approving, reviewing, revoking and changing the policy.
 
+use std::collections::BTreeMap;
+
 use zbus::wire::OwnedFd;
 
 use super::json::Json;
@@ -13,6 +15,10 @@ methods! {
 
     /// The waiting requests that the caller may see, as JSON.
     Requests {} -> Json<Vec<reports::Request>>, on_socket = false;
+
+    /// The waiting requests that the caller could answer after activating a role: each request's id
+    /// with that role, as JSON.
+    RolesToApprove {} -> Json<BTreeMap<u64, String>>, on_socket = false;
 
     /// Approves a request, and says where it stands.
     Approve { request: u64 } -> String, on_socket = false;
@@ -37,6 +43,9 @@ methods! {
 
     /// Makes one change to the policy, given in JSON, and puts it in force. Answers in JSON.
     Change { change: String } -> Json<edit::reports::Changed>, on_socket = false;
+
+    /// Root only: renames a role in the policy and in every session. Answers in JSON.
+    RenameRole { old: String, new: String } -> Json<edit::reports::Changed>, on_socket = false;
 
     /// Root only: loads /etc/rbac. Answers in JSON.
     Reload {} -> Json<reports::Endings>, on_socket = false;

@@ -30,6 +30,9 @@ methods! {
     /// Says what activating a role takes, and opens this connection's request for it.
     Prepare { role: String, seconds: u64, reason: String } -> Conditions, on_socket = false;
 
+    /// The groups that this host lacks, among those of a role that the caller may activate, as JSON.
+    MissingGroups { role: String } -> Json<Vec<String>>, on_socket = false;
+
     /// Starts the PAM conversation for this connection's request, and gives a socket to it.
     Authenticate {} -> OwnedFd, on_socket = false;
 

@@ -47,6 +47,20 @@ impl<'t> Item<'t> {
         }
     }
 
+    /// The keys that are written in the item itself: the position of each in `path`, and its span.
+    pub fn written_keys(&self, text: &str) -> Vec<(usize, Range<usize>)> {
+        let (first, end) = match self.is_header() {
+            true => (0, self.span.end),
+            false => (self.inherited, self.value_start),
+        };
+        let start = self.span.start;
+        let tokens = Source::new(text.get(start..end).unwrap_or_default()).lex();
+        let spans = tokens
+            .filter(|token| is_key(token.kind()))
+            .map(|token| start + token.span().start()..start + token.span().end());
+        (first..).zip(spans).collect()
+    }
+
     /// How many leading keys it has in common with `path`.
     pub fn shared(&self, path: &[&str]) -> usize {
         let pairs = self.path.iter().zip(path);
@@ -57,6 +71,10 @@ impl<'t> Item<'t> {
     pub fn leads_to(&self, path: &[&str]) -> bool {
         self.shared(path) == self.path.len()
     }
+}
+
+fn is_key(kind: TokenKind) -> bool {
+    kind == TokenKind::Atom || kind.encoding().is_some()
 }
 
 /// The statements of a file, in order.
@@ -103,8 +121,7 @@ impl<'t> Statements<'t> {
 
     fn keys(&mut self, mut path: Path<'t>) -> Option<Path<'t>> {
         loop {
-            let token =
-                self.take_if(|kind| kind == TokenKind::Atom || kind.encoding().is_some())?;
+            let token = self.take_if(is_key)?;
             let mut key = Cow::Borrowed("");
             self.source.get(token)?.decode_key(&mut key, &mut ());
             path.push(key);

@@ -27,7 +27,7 @@ pub(super) fn list(texts: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     format!("[{}]", strings.join(", "))
 }
 
-fn dotted(keys: &[&str]) -> String {
+pub(super) fn dotted(keys: &[&str]) -> String {
     let key = |key: &&str| TomlKeyBuilder::new(key).as_default().to_toml_key();
     keys.iter().map(key).collect::<Vec<_>>().join(".")
 }

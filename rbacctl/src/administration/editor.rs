@@ -18,8 +18,9 @@ use rbac_common::edit::reports::Changed;
 use rbac_common::edit::store::{self, LOCK, Replacement, Store};
 use rbac_common::policy::{Policy, Sources, Trust};
 
+use super::consent::{self, Answer};
 use super::merge::merge;
-use crate::daemon::{self, QUICK, SLOW};
+use crate::daemon::{self, SLOW};
 use crate::failure::{Outcome, cannot};
 use crate::lint;
 use crate::offline::INSTALLED as FOLDER;
@@ -35,6 +36,9 @@ pub struct Args {
     /// policy.toml, or a file in policy.d, which may be new
     #[arg(value_name = "FILE", default_value = MAIN)]
     files: Vec<PathBuf>,
+    /// Do not ask before ending roles that are in use
+    #[arg(long, short)]
+    yes: bool,
 }
 
 /// A file of the policy, and the copy being edited.
@@ -178,13 +182,13 @@ fn private_folder(prefix: &str) -> io::Result<tempfile::TempDir> {
 }
 
 /// Loads the policy as the daemon will once the drafts are installed.
-fn check(drafts: &[Draft]) -> Result<Policy, Error> {
+fn check(drafts: &[Draft]) -> Result<(Sources, Policy), Error> {
     let folder = private_folder("check-").map_err(cannot("check the policy"))?;
     mirror(drafts, folder.path()).map_err(cannot("check the policy"))?;
     let real = |text: &str| text.replace(&*folder.path().to_string_lossy(), FOLDER);
     let compiled = Sources::read(folder.path(), Trust::RootOnly).and_then(|mut sources| {
         (sources.files.iter_mut()).for_each(|file| file.path = real(&file.path));
-        Policy::compile(&sources)
+        Policy::compile(&sources).map(|policy| (sources, policy))
     });
     compiled.map_err(|errors| {
         let is_open = |file: &str| {
@@ -213,14 +217,28 @@ fn open_store() -> Result<Store, Error> {
     Ok(store)
 }
 
+fn merge_all(drafts: &mut [Draft]) -> Result<Vec<Replacement>, Error> {
+    let merged = drafts.iter_mut().map(Draft::merge_with_installed);
+    merged.filter_map(Result::transpose).collect()
+}
+
+/// Checks the drafts and, if they would end something, asks whether to install them.
+fn confirm(drafts: &mut [Draft]) -> Result<Answer, Error> {
+    let store = open_store()?;
+    if merge_all(drafts)?.is_empty() {
+        return Ok(Answer::GoOn);
+    }
+    let (sources, _) = check(drafts)?;
+    // Other changes must not wait for the answer.
+    drop(store);
+    Ok(consent::ask(&sources))
+}
+
 /// Checks and installs the drafts. Returns the paths that were written, and the new policy.
 fn install(drafts: &mut [Draft]) -> Result<(Vec<String>, Policy), Error> {
     let store = open_store()?;
-    let mut replacements = Vec::new();
-    for draft in drafts.iter_mut() {
-        replacements.extend(draft.merge_with_installed()?);
-    }
-    let policy = check(drafts)?;
+    let replacements = merge_all(drafts)?;
+    let (_, policy) = check(drafts)?;
     let files = replacements
         .iter()
         .map(|one| one.path.display().to_string());
@@ -263,10 +281,20 @@ fn wants_another_try() -> bool {
     }
 }
 
-fn edit_until_installed(drafts: &mut [Draft]) -> Result<(Vec<String>, Policy), Error> {
+fn edit_until_installed(drafts: &mut [Draft], asks: bool) -> Result<(Vec<String>, Policy), Error> {
     loop {
         run_editor(drafts)?;
-        match install(drafts) {
+        let answer = match asks {
+            true => confirm(drafts),
+            false => Ok(Answer::GoOn),
+        };
+        let installed = match answer {
+            Ok(Answer::GoOn) => install(drafts),
+            Ok(Answer::EditAgain) => continue,
+            Ok(Answer::Quit) => return Err(Error::new(Kind::Refused, "the edit is abandoned")),
+            Err(error) => Err(error),
+        };
+        match installed {
             Err(error) if io::stdin().is_terminal() => {
                 output::notice(&error.message);
                 if !wants_another_try() {
@@ -281,9 +309,8 @@ fn edit_until_installed(drafts: &mut [Draft]) -> Result<(Vec<String>, Policy), E
 /// Has the daemon load the new policy. Returns the activations that this ended, or `None` if the
 /// daemon is not running.
 fn reload() -> Result<Option<Endings>, Error> {
-    let is_down = || daemon::call(QUICK, &calls::Status {}).is_err();
     match daemon::report(SLOW, &calls::Reload {}) {
-        Err(error) if error.kind == Kind::Fault && is_down() => {
+        Err(error) if error.kind == Kind::Fault && daemon::is_down() => {
             output::notice(&error.message);
             Ok(None)
         }
@@ -317,7 +344,8 @@ pub fn edit(args: &Args, format: Format) -> Outcome {
             "a new file cannot be edited together with others; name it alone",
         ));
     }
-    let (files, policy) = edit_until_installed(&mut drafts).map_err(|mut error| {
+    let asks = !args.yes && io::stdin().is_terminal();
+    let (files, policy) = edit_until_installed(&mut drafts, asks).map_err(|mut error| {
         error.message += "\nthe policy is unchanged";
         if !drafts.iter().all(Draft::is_untouched) {
             error.message += &format!(", and your edit is kept in {}", folder.keep().display());

@@ -1,21 +1,24 @@
 //! Commands that change the policy. Except for `policy edit` and `policy plan`, each builds a
 //! [`Change`] and sends it to the daemon.
 
+mod consent;
 pub mod editor;
 mod merge;
 pub mod plan;
+mod rename;
+mod written;
 
 use clap::{ArgGroup, Args, Subcommand, ValueEnum};
 use rbac_common::calls;
 use rbac_common::edit::reports::Changed;
 use rbac_common::edit::{Change, Holder, SetKind};
-use rbac_common::permission::Permission;
 use rbac_common::text::printable;
 
 use crate::daemon::{self, SLOW};
 use crate::ending;
 use crate::failure::{Outcome, YES, cannot};
 use crate::output::{self, Format};
+use written::WrittenPermission;
 
 #[derive(Args)]
 pub struct Assignment {
@@ -43,7 +46,7 @@ pub struct AssignArgs {
 pub struct GrantArgs {
     role: String,
     /// group:NAME, service:NAME, action:NAME, edit:PATH or 'command:[run_as=USER] PATH ARGS'
-    permission: Permission,
+    permission: WrittenPermission,
 }
 
 #[derive(Subcommand)]
@@ -74,6 +77,8 @@ pub enum RoleCommand {
     },
     /// Remove a role, with its assignments and containments
     Delete { role: String },
+    /// Rename a role in every file; those who have it active keep it
+    Rename { old: String, new: String },
     /// Make one role contain another
     AddJunior { senior: String, junior: String },
     /// Remove a direct containment
@@ -151,10 +156,12 @@ pub fn deassign(args: Assignment, format: Format) -> Outcome {
 }
 
 pub fn grant(GrantArgs { role, permission }: GrantArgs, format: Format) -> Outcome {
+    let permission = permission.to_grant()?;
     send(&Change::Grant { role, permission }, format)
 }
 
 pub fn ungrant(GrantArgs { role, permission }: GrantArgs, format: Format) -> Outcome {
+    let permission = permission.permission;
     send(&Change::Ungrant { role, permission }, format)
 }
 
@@ -182,6 +189,12 @@ pub fn role(command: RoleCommand, format: Format) -> Outcome {
             seniors,
         },
         RoleCommand::Delete { role } => Change::DeleteRole { role },
+        RoleCommand::Rename { old, new } => {
+            let call = calls::RenameRole { old, new };
+            let mut answer = daemon::report(SLOW, &call)?;
+            (answer.endings.warnings).extend(rename::mentions_in_pam(&call.old, &call.new));
+            return report(&answer, format);
+        }
         RoleCommand::AddJunior { senior, junior } => Change::AddInheritance { senior, junior },
         RoleCommand::RemoveJunior { senior, junior } => {
             Change::DeleteInheritance { senior, junior }
@@ -222,12 +235,18 @@ pub fn separation(command: SeparationCommand, format: Format) -> Outcome {
 
 fn send(change: &Change, format: Format) -> Outcome {
     let json = serde_json::to_string(change).map_err(cannot("write JSON"))?;
-    let answer: Changed = daemon::report(SLOW, &calls::Change { change: json })?;
+    report(
+        &daemon::report(SLOW, &calls::Change { change: json })?,
+        format,
+    )
+}
+
+fn report(answer: &Changed, format: Format) -> Outcome {
     let headline = match answer.changed {
         true => format!("Done: {} ({}).", answer.result, answer.files.join(", ")),
         false => format!("Nothing to change: {} already.", answer.result),
     };
-    show(&answer, &headline, format)
+    show(answer, &headline, format)
 }
 
 fn show(answer: &Changed, headline: &str, format: Format) -> Outcome {

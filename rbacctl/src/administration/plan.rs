@@ -25,7 +25,17 @@ pub struct Args {
 
 pub fn plan(args: &Args, format: Format) -> Outcome {
     let sources = Sources::read(&args.path, Trust::Any).map_err(offline::invalid)?;
-    let json = serde_json::to_string(&sources).map_err(cannot("write JSON"))?;
+    let plan = of(&sources)?;
+    format.show(&plan, text)?;
+    plan.warnings
+        .iter()
+        .for_each(|warning| output::notice(warning));
+    Ok(YES)
+}
+
+/// Asks the daemon what loading `sources` would do.
+pub(super) fn of(sources: &Sources) -> Result<Plan, Error> {
+    let json = serde_json::to_string(sources).map_err(cannot("write JSON"))?;
     if json.len() > PLAN_BYTES {
         let message = format!(
             "a plan is limited to {} MiB of policy; compare `rbacctl review matrix --policy PATH` instead",
@@ -33,12 +43,7 @@ pub fn plan(args: &Args, format: Format) -> Outcome {
         );
         return Err(Error::new(Kind::Limit, message));
     }
-    let plan: Plan = daemon::report(SLOW, &calls::Plan { sources: json })?;
-    format.show(&plan, text)?;
-    plan.warnings
-        .iter()
-        .for_each(|warning| output::notice(warning));
-    Ok(YES)
+    daemon::report(SLOW, &calls::Plan { sources: json })
 }
 
 fn heading(difference: &Difference) -> String {
@@ -70,6 +75,15 @@ fn text(plan: &Plan) -> String {
             false => "Nobody gains or loses a role or a permission.",
         }));
     }
+    lines.extend(endings(plan));
+    if plan.would_end.is_empty() {
+        lines.push("No activation would end.".to_owned());
+    }
+    lines.join("\n") + "\n"
+}
+
+/// A line for each activation and each process that would end.
+pub(super) fn endings(plan: &Plan) -> impl Iterator<Item = String> {
     let endings = plan.would_end.iter().map(|ended| {
         let (role, user, session) = (&ended.role, &ended.user, ended.session);
         format!(
@@ -85,13 +99,7 @@ fn text(plan: &Plan) -> String {
             process.command
         )
     });
-    lines.extend(
-        endings
-            .chain(processes)
-            .map(|line| printable(&line).into_owned()),
-    );
-    if plan.would_end.is_empty() {
-        lines.push("No activation would end.".to_owned());
-    }
-    lines.join("\n") + "\n"
+    endings
+        .chain(processes)
+        .map(|line| printable(&line).into_owned())
 }

@@ -105,6 +105,14 @@ rules! {
     RequireRole = "require_role",
     /// The role was activated at login as a default role.
     DefaultRoles = "default_roles",
+    /// A process that outlived its login has called, and got the login's default roles again.
+    Resumed = "resumed",
+    /// The role is a service account's default role, or the session may have only those.
+    ServiceAccount = "service_account",
+    /// The role has taken over the groups of a standing role that a change of policy would have ended.
+    HandedOver = "handed-over",
+    /// The role goes on under another name.
+    Renamed = "renamed",
     /// The user chose the role at login.
     Ask = "ask",
     /// The user asked for the role.
@@ -113,7 +121,7 @@ rules! {
     AlreadyActive = "already-active",
     /// The role to drop is not active.
     NotActive = "not-active",
-    /// The session's login is over, so it gets nothing new.
+    /// The session's login is over, and it has not been resumed.
     LoggedOut = "logged-out",
     /// The role needs a password.
     Reauthenticate = "reauthenticate",

@@ -1,15 +1,16 @@
 //! Who is making a call, as the kernel or the bus attests it.
 
 use rbac_common::bus::Kind;
-use rbac_common::engine::SessionId;
+use rbac_common::engine::{SessionId, Uid};
 
 use crate::audit::Rule;
 use crate::errors::CallError;
 use crate::process::ProcessSnapshot;
-use crate::state::{ConnectionId, SessionRef};
+use crate::state::{ConnectionId, SessionRef, State};
 
-pub const NO_SESSION: &str = "this process is in no RBAC session: its login is over, or began without \
-    pam_rbac or while rbacd was down; log in again";
+pub const NO_SESSION: &str = "this process is in no RBAC session: it is outside any login, or its \
+    login began without pam_rbac or while rbacd was down; log in again. A service can use its \
+    user's default roles if the policy has `service_account = true` under [user.NAME]";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Caller {
@@ -23,6 +24,16 @@ pub struct Caller {
 }
 
 impl Caller {
+    /// The same caller, in the session at `location`.
+    pub fn located(self, location: Option<SessionRef>, state: &State) -> Self {
+        let owner = location.and_then(|location| state.engine.owner(location.session));
+        Self {
+            location,
+            is_sessions_user: owner == Some(Uid(self.uid)),
+            ..self
+        }
+    }
+
     /// The session that answers for the caller's permissions.
     pub fn session(&self) -> Result<SessionId, CallError> {
         let location = self

@@ -32,10 +32,15 @@ pub async fn on_bus(daemon: &Daemon, name: &str) -> Result<Caller, CallError> {
         Some(caller) => caller,
         None => ask_credentials(daemon, name).await?,
     };
-    // Only root opens sessions, so only a root caller with no session can come to have one.
-    let is_current = caller.location.map_or(caller.uid != 0, |location| {
-        daemon.state().is_current(location)
-    });
+    let is_current = match caller.location {
+        Some(location) => daemon.state().is_current(location),
+        // Only root and service accounts can come to have a session after they have connected.
+        None => {
+            let state = daemon.state();
+            let mut sessions = state.sessions_of(Uid(caller.uid));
+            caller.uid != 0 && !sessions.any(|session| session.service_account)
+        }
+    };
     if known.is_none() || !is_current {
         find_session(daemon, &mut caller).await?;
         if let Some(peer) = lock(&daemon.peers).on_bus.get_mut(name) {
@@ -111,9 +116,7 @@ async fn new_caller(
 async fn find_session(daemon: &Daemon, caller: &mut Caller) -> Result<Duration, CallError> {
     let (location, work) = locate(daemon, caller.uid, caller.snapshot).await?;
     let mut state = daemon.state();
-    let owner = location.and_then(|location| state.engine.owner(location.session));
-    caller.location = location;
-    caller.is_sessions_user = owner == Some(Uid(caller.uid));
+    *caller = caller.located(location, &state);
     // A job's pty is relayed to the terminal that started the job, so it needs no notices of its own.
     let login = location.filter(|location| location.job.is_none());
     if let Some((login, device)) = login.zip(caller.snapshot.and_then(|process| process.terminal)) {

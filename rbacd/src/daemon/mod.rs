@@ -42,6 +42,10 @@ pub enum Queue {
     Account(Uid),
     /// The periodic look-up and account check.
     Refresh(Uid),
+    /// Opening a session for a service account's process.
+    ServiceSession(Uid),
+    /// Finding out which groups are missing, for a warning.
+    Hint(Uid),
 }
 
 /// Lives as long as the process, so that tasks can borrow it.

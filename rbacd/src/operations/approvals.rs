@@ -1,10 +1,11 @@
 //! Listing, answering and waiting for the requests that need other people's approval.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use rbac_common::bus::reports;
-use rbac_common::calls::{Approve, AwaitApproval, Deny, Json, Requests};
+use rbac_common::calls::{Approve, AwaitApproval, Deny, Json, Requests, RolesToApprove};
 
 use crate::daemon::{Caller, Daemon};
 use crate::errors::CallError;
@@ -18,6 +19,16 @@ pub async fn requests(
     Ok(Json::new(
         &daemon.state().visible_requests(&actor, Timestamp::now()),
     )?)
+}
+
+pub async fn roles_to_approve(
+    daemon: &'static Daemon,
+    caller: Caller,
+    _: RolesToApprove,
+) -> Result<Json<BTreeMap<u64, String>>, CallError> {
+    let actor = daemon.actor(&caller);
+    let roles = daemon.state().roles_to_approve(&actor, Timestamp::now());
+    Ok(Json::new(&roles)?)
 }
 
 pub async fn approve(

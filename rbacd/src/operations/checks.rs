@@ -7,6 +7,7 @@ use rbac_common::permission::{Command, Permission};
 use rbac_common::spelling::shell_word;
 use rbac_directory::usrmerge_alias;
 
+use super::outside_logins;
 use crate::audit::{self, Event, Rule};
 use crate::daemon::identify::{self, inspect};
 use crate::daemon::lookup::ask;
@@ -137,6 +138,10 @@ async fn check_other(
     let process = process.clone();
     let (snapshot, _) = inspect(move || process.snapshot()).await?;
     let (location, _) = identify::locate(daemon, uid, snapshot).await?;
+    let location = match outside_logins::session_for(daemon, uid, snapshot, location).await {
+        Ok(location) => location,
+        Err(error) => return Ok(no(error.reply.message)),
+    };
     Ok(answer(
         daemon,
         asker,
@@ -213,7 +218,10 @@ pub async fn check_caller(
     let subject = identify::on_bus(daemon, name).await?;
     may_ask_about(daemon, &asker, subject.uid).await?;
     lock(&daemon.rate_limits).pass_on(Cost::Check, asker.uid, subject.uid)?;
-    let answer = answer(daemon, &asker, subject.session().ok(), &permission);
+    let answer = match outside_logins::admit_caller(daemon, subject).await {
+        Ok(subject) => answer(daemon, &asker, subject.session().ok(), &permission),
+        Err(error) => no(error.reply.message),
+    };
     Ok(paid_for(
         daemon,
         answer,

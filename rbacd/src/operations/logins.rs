@@ -13,6 +13,7 @@ use rbac_common::policy::Policy;
 use rbac_common::spelling::shell_word;
 use rbac_directory::{Account, LookupError, Person};
 
+use super::outside_logins;
 use crate::audit::{Actor, Rule};
 use crate::daemon::accounts::{self, Obstacle};
 use crate::daemon::identify::{self, inspect};
@@ -99,6 +100,7 @@ pub async fn open_session(
                 gids,
                 leader,
                 account_refusal,
+                is_service_account: false,
             };
             let opened = state
                 .open_session(login, Timestamp::now())
@@ -263,6 +265,10 @@ pub async fn admit(daemon: &'static Daemon, caller: Caller, call: Admit) -> Resu
         (own, Ok(person))
     };
     let (location, _) = identify::locate(daemon, account.uid, caller.snapshot).await?;
+    // The calling process may be su or sudo, which must not come to lead a service's session.
+    if !roles.is_empty() {
+        outside_logins::session_for(daemon, account.uid, None, location).await?;
+    }
     let state = daemon.state();
     let session = location
         .map(|location| location.session)

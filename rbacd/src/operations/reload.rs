@@ -17,12 +17,13 @@ use rbac_directory::this_host;
 use tokio::time::timeout;
 
 use super::endings::{Applied, await_endings};
+use super::hints;
 use crate::audit::{self, Actor, Event};
 use crate::daemon::lookup::{self, ask};
 use crate::daemon::{Caller, Daemon};
 use crate::errors::CallError;
 use crate::policy_files::{FOLDER, LoadedPolicy, stage_copy};
-use crate::state::PolicyChange;
+use crate::state::{PolicyChange, Renaming};
 use crate::store::{LAST_GOOD_POLICY, Staged};
 use crate::sync::{lock, spawn_blocking};
 use crate::tasks::refresh;
@@ -33,9 +34,12 @@ pub async fn reload(
     _: Reload,
 ) -> Result<Json<Endings>, CallError> {
     caller.require_root("reload the policy")?;
-    Ok(Json::new(
-        &load_files(daemon, &daemon.actor(&caller)).await?,
-    )?)
+    let mut endings = load_files(daemon, &daemon.actor(&caller)).await?;
+    let policy = daemon.state().engine.policy().clone();
+    let groups = policy.document().roles.iter().flat_map(|role| &role.groups);
+    let groups = groups.map(|group| group.value.clone()).collect();
+    (endings.warnings).extend(hints::warn_of_missing_groups(daemon, caller.uid, groups).await);
+    Ok(Json::new(&endings)?)
 }
 
 /// Loads /etc/rbac, and returns when what it no longer allows is gone.
@@ -115,6 +119,7 @@ pub async fn prepare_change(daemon: &'static Daemon, policy: &Arc<Policy>) -> Po
         host: this_host(),
         people,
         group_ids,
+        renaming: None,
     }
 }
 
@@ -127,7 +132,7 @@ async fn stage_and_commit(
 ) -> Result<Applied, CallError> {
     let sources = new.sources.clone();
     let copy = spawn_blocking(move || stage_copy(&sources)).await??;
-    Ok(commit(daemon, loaded, new, copy, by).await)
+    Ok(commit(daemon, loaded, new, copy, None, by).await)
 }
 
 /// Puts `new` in force, which cannot fail. `copy` is from [`stage_copy`].
@@ -136,9 +141,11 @@ pub async fn commit(
     loaded: &mut LoadedPolicy,
     new: LoadedPolicy,
     copy: Staged,
+    renaming: Option<Renaming>,
     by: &Actor,
 ) -> Applied {
-    let change = prepare_change(daemon, &new.policy).await;
+    let mut change = prepare_change(daemon, &new.policy).await;
+    change.renaming = renaming;
     let (files, roles) = (new.sources.files.len(), new.policy.document().roles.len());
     let earlier = std::mem::replace(loaded, new);
     audit::log(Event::Reload { files, roles }.about(by));

@@ -236,12 +236,13 @@ async fn revoke_roles(
         let seniors = roles.map(|roles| policy.with_seniors(roles.iter().map(String::as_str)));
         let reason = Reason::new(Rule::Revoke, format!("revoked by {}", by.name()));
         let (mut revocations, mut under_way) = (Vec::new(), Vec::new());
+        let is_meant = |role: &str| {
+            seniors
+                .as_ref()
+                .is_none_or(|roles| roles.iter().any(|senior| senior.name == role))
+        };
+        state.withhold_defaults(uid, is_meant, Timestamp::now());
         for session in state.sessions_of(uid) {
-            let is_meant = |role: &str| {
-                seniors
-                    .as_ref()
-                    .is_none_or(|roles| roles.iter().any(|senior| senior.name == role))
-            };
             for activation in session
                 .activations
                 .iter()

@@ -15,7 +15,8 @@ use crate::daemon::{Caller, Daemon, identify};
 use crate::errors::CallError;
 use crate::limits::{Cost, check_lengths};
 use crate::operations::{
-    administration, approvals, checks, jobs, logins, reauthentication, reload, review, roles,
+    administration, approvals, checks, hints, jobs, logins, outside_logins, reauthentication,
+    reload, review, roles,
 };
 use crate::socket::Connection;
 use crate::sync::lock;
@@ -76,10 +77,12 @@ routes! {
     CheckProcess(user, permission) => checks::check_process, Call;
 
     Prepare(role, reason) for role => roles::prepare, Call;
+    MissingGroups(role) for role => hints::missing_groups, Check;
     Authenticate() => reauthentication::authenticate, Call;
     AwaitAuthentication() => reauthentication::await_authentication, Call;
     AwaitApproval() => approvals::await_approval, Call;
     Requests() => approvals::requests, Call;
+    RolesToApprove() => approvals::roles_to_approve, Call;
     Approve() => approvals::approve, Call;
     Deny() => approvals::deny, Call;
     Activate(role) for role => roles::activate, Call;
@@ -101,8 +104,25 @@ routes! {
 
     Reload() => reload::reload, Call;
     Change() => administration::change, Call;
+    RenameRole(old, new) for old => administration::rename_role, Call;
     Plan() => administration::plan, Call;
 }
+
+/// The methods that do not use the caller's own roles. They neither resume a session nor open one
+/// for a service account.
+const WITHOUT_OWN_ROLES: &[&str] = &[
+    calls::OpenSession::METHOD,
+    calls::ConfirmSession::METHOD,
+    calls::CloseSession::METHOD,
+    calls::LoginRoles::METHOD,
+    calls::Admit::METHOD,
+    calls::CheckCaller::METHOD,
+    calls::CheckPeer::METHOD,
+    calls::CheckProcess::METHOD,
+    calls::AwaitJob::METHOD,
+    calls::Reload::METHOD,
+    calls::RenameRole::METHOD,
+];
 
 /// Does the call and builds its reply. An `fdo::Error` means that the call was not understood, and
 /// had no effect.
@@ -129,7 +149,7 @@ pub async fn dispatch(
 }
 
 async fn serve<C: Call, F>(
-    daemon: &Daemon,
+    daemon: &'static Daemon,
     origin: Origin<'_>,
     message: &Message,
     cost: Cost,
@@ -148,7 +168,7 @@ where
         body.validate().map_err(invalid)?;
     }
     let call = C::decode(&body).map_err(invalid)?;
-    let caller = match origin {
+    let mut caller = match origin {
         Origin::Bus => {
             identify::on_bus(daemon, header.sender().map_or("", |name| name.as_str())).await
         }
@@ -157,15 +177,21 @@ where
     // After a suspend, this call may be served before the timer for deadlines is.
     daemon.catch_up();
     let result = async {
-        charge(
-            daemon,
-            origin,
-            caller.as_ref().map_err(Clone::clone)?.uid,
-            cost,
-        )?;
-        work(caller.clone()?, call).await
+        let caller = caller.as_mut().map_err(|error| error.clone())?;
+        charge(daemon, origin, caller.uid, cost)?;
+        if !WITHOUT_OWN_ROLES.contains(&C::METHOD) {
+            *caller = outside_logins::admit_caller(daemon, *caller).await?;
+        }
+        match work(*caller, call).await {
+            // A change works on the files as they are, loaded or not.
+            Err(error) if C::METHOD != calls::Change::METHOD => {
+                Err(hints::mention_unloaded_edits(daemon, caller.uid, error).await)
+            }
+            result => result,
+        }
     };
-    Ok(match result.await {
+    let result = result.await;
+    Ok(match result {
         Ok(reply) => reply.encode(Message::method_return(&header)),
         Err(error) => {
             // A check is cheap, but a line in the log costs as much as any call.

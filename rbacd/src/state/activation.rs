@@ -22,10 +22,8 @@ impl State {
     ) -> Result<Terms, CallError> {
         let session = self.session(id)?;
         if session.activation(&asked.role).is_none() {
-            if session.logged_out {
-                let message = format!(
-                    "the login of session {id} is over, so it can take no new role; use a live login"
-                );
+            if session.is_dormant() {
+                let message = format!("the login of session {id} has just ended; try again");
                 return Err(CallError::new(Kind::NoSession, Rule::LoggedOut, message));
             }
             if let Some(failure) = self
@@ -37,6 +35,9 @@ impl State {
             }
         }
         let terms = self.engine.terms(id, &asked.role, now, asked.wanted)?;
+        if let Some(reason) = session.service_refusal(&self.engine, &asked.role, now) {
+            return Err(CallError::refused(reason.rule, reason.text));
+        }
         if terms.already_active && asked.wanted.is_some() {
             let role = shell_word(&asked.role);
             let message = format!(
@@ -61,29 +62,12 @@ impl State {
         }
         self.check_conditions(id, asked, &terms, now)?;
         self.engine.activate(id, &asked.role, now, asked.wanted)?;
-        let groups = self.engine.policy().groups_of(&asked.role);
-        let activation = ActivationRecord {
-            role: asked.role.clone(),
-            since: now,
-            booted: Some(self.booted),
-            sequence: self
-                .engine
-                .activation(id, &asked.role)
-                .map_or(0, |new| new.order),
-            wanted: asked.wanted,
-            transient: false,
-            standing: false,
-            groups: groups.into_iter().map(str::to_owned).collect(),
-            login_gids: Vec::new(),
-            ending: None,
-            warned_of: None,
-            sweep: None,
-        };
+        let activation = ActivationRecord::new(&self.engine, id, &asked.role, self.booted, now);
         self.session_mut(id)?.activations.push(activation);
         Ok(true)
     }
 
-    fn undo_activation(&mut self, id: SessionId, role: &str) {
+    pub(super) fn undo_activation(&mut self, id: SessionId, role: &str) {
         self.engine.release(id, role);
         if let Some(session) = self.sessions.get_mut(&id) {
             session

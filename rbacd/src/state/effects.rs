@@ -4,7 +4,7 @@
 use rbac_common::calls::signals::Signal;
 use rbac_common::engine::SessionId;
 
-use super::records::Sweep;
+use super::records::{Session, Sweep};
 use crate::audit::{Actor, Rule};
 use crate::process::terminal::Notice;
 use crate::process::{AuditId, ProcessKey};
@@ -30,8 +30,9 @@ pub enum Effect {
 #[derive(Clone)]
 pub struct StandingGroups {
     pub session: SessionId,
-    /// Which activation of the session.
-    pub sequence: u64,
+    /// Which activation of the session. With `None`, the search is for any process of the user in
+    /// the login, whatever its groups.
+    pub sequence: Option<u64>,
     pub sweep: Sweep,
     pub gids: Vec<u32>,
     pub uid: u32,
@@ -43,4 +44,22 @@ pub struct StandingGroups {
     /// Under `on_revoke = "log"`: the user, role and rule with which to log the processes that are
     /// left running.
     pub spared: Option<(Actor, String, Rule)>,
+}
+
+impl StandingGroups {
+    /// A wait for the last process that the user has in a login that is over.
+    pub(super) fn whole_login(session: &Session) -> Self {
+        Self {
+            session: session.id,
+            sequence: None,
+            sweep: Sweep::Await,
+            gids: Vec::new(),
+            uid: session.uid().0,
+            leader: session.leader,
+            logged_out: session.logged_out,
+            audit: session.audit,
+            guests: None,
+            spared: None,
+        }
+    }
 }

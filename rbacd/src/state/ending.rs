@@ -37,7 +37,10 @@ impl State {
         user: Option<Uid>,
         now: Timestamp,
     ) -> (Vec<Revocation>, Endings) {
-        let revocations = self.revocations(&self.engine, earlier, user, now);
+        let mut revocations = self.revocations(earlier, user, now);
+        if self.hand_over_standing(&revocations, earlier, now) {
+            revocations = self.revocations(earlier, user, now);
+        }
         let endings = self.revoke(&revocations, None, now);
         let users = user.map_or_else(|| self.users.keys().copied().collect(), |uid| vec![uid]);
         for uid in users {
@@ -200,13 +203,7 @@ impl State {
     pub(super) fn settle(&mut self, id: SessionId, now: Timestamp) {
         self.advance(id);
         match self.sessions.get(&id) {
-            Some(session)
-                if session.logged_out
-                    && session.activations.is_empty()
-                    && session.jobs.is_empty() =>
-            {
-                self.forget(id);
-            }
+            Some(session) if session.is_unused() && !session.lingers => self.forget(id),
             _ => {
                 self.save_anyway(id);
                 self.set_alarm(id, now);
@@ -219,9 +216,11 @@ impl State {
     /// ended, and forgets the ending roles that have none left. Says whether there is anything new
     /// to save.
     fn advance(&mut self, id: SessionId) -> bool {
-        let Some(session) = self.sessions.get(&id) else {
+        let Some(session) = self.sessions.get_mut(&id) else {
             return false;
         };
+        let is_deserted = session.resumed && !session.lingers && session.jobs.is_empty();
+        session.resumed &= !is_deserted;
         let unneeded = |activation: &ActivationRecord| {
             Some((activation.role.clone(), why_unneeded(session, activation)?))
         };
@@ -252,9 +251,10 @@ impl State {
         for role in &over {
             self.engine.release(id, role);
         }
-        !unneeded.is_empty()
+        is_deserted
+            || !unneeded.is_empty()
             || !over.is_empty()
-            || (session.logged_out && session.activations.is_empty())
+            || (session.is_unused() && !session.lingers)
     }
 
     /// Describes the groups that `activation` gave the login, less those for which `is_kept` is
@@ -269,10 +269,11 @@ impl State {
         let guests = self
             .index
             .guests(session.audit)
-            .filter_map(|guest| self.engine.owner(guest));
+            .filter_map(|guest| self.sessions.get(&guest))
+            .filter(|guest| !guest.service_account)
+            .map(Session::uid);
         StandingGroups {
-            session: session.id,
-            sequence: activation.sequence,
+            sequence: Some(activation.sequence),
             sweep,
             gids: activation
                 .login_gids
@@ -280,21 +281,22 @@ impl State {
                 .copied()
                 .filter(|gid| !is_kept(gid))
                 .collect(),
-            uid: session.uid().0,
-            leader: session.leader,
-            logged_out: session.logged_out,
-            audit: session.audit,
             guests: session
                 .owns_audit
                 .then(|| guests.map(|uid| uid.0).collect()),
-            spared: None,
+            ..StandingGroups::whole_login(session)
         }
     }
 
-    /// Emits a sweep for each standing role that has ended or whose login is over, unless one is
-    /// running.
+    /// Emits a sweep for each standing role that has ended or whose login is over, and one for the
+    /// processes that linger after logout, unless it is running.
     fn sweep_login(&mut self, id: SessionId) -> Option<()> {
         let terminates = self.terminates();
+        let session = self.sessions.get_mut(&id)?;
+        if session.lingers && !std::mem::replace(&mut session.is_awaited, true) {
+            let search = StandingGroups::whole_login(session);
+            self.emit(Effect::Sweep(search));
+        }
         let session = self.sessions.get(&id)?;
         let mut searches = Vec::new();
         for activation in session
@@ -335,24 +337,30 @@ impl State {
             let activations = &mut self.sessions.get_mut(&id)?.activations;
             activations
                 .iter_mut()
-                .find(|activation| activation.sequence == groups.sequence)?
+                .find(|activation| Some(activation.sequence) == groups.sequence)?
                 .sweep = Some(groups.sweep);
             self.emit(Effect::Sweep(groups));
         }
         Some(())
     }
 
-    /// No process of the login holds the groups of this activation any more.
-    pub fn login_swept(&mut self, id: SessionId, sequence: u64, now: Timestamp) {
-        let activations = self
-            .sessions
-            .get_mut(&id)
-            .into_iter()
-            .flat_map(|session| &mut session.activations);
-        activations
-            .filter(|activation| activation.sequence == sequence)
-            .for_each(|activation| activation.login_gids.clear());
-        self.settle(id, now);
+    /// The login has no process left of the kind that `search` was for.
+    pub fn login_swept(&mut self, search: &StandingGroups, now: Timestamp) {
+        let Some(session) = self.sessions.get_mut(&search.session) else {
+            return;
+        };
+        if search.sequence.is_none() {
+            (session.lingers, session.is_awaited, session.resumed) = (false, false, false);
+        }
+        for activation in &mut session.activations {
+            // An active role may have been handed more groups since, which have their own search.
+            let is_covered = activation.ending.is_some()
+                || (activation.login_gids.iter()).all(|gid| search.gids.contains(gid));
+            if Some(activation.sequence) == search.sequence && is_covered {
+                activation.set_login_groups(Default::default());
+            }
+        }
+        self.settle(search.session, now);
     }
 
     /// No process of the job is left.
@@ -456,7 +464,7 @@ fn why_unneeded(session: &Session, activation: &ActivationRecord) -> Option<Reas
     {
         return Some(Reason::new(Rule::Left, "its shell or command is over"));
     }
-    (session.logged_out && !session.has_processes(activation))
+    (session.is_dormant() && !session.has_processes(activation))
         .then(|| Reason::new(Rule::Logout, "the login is over"))
 }
 

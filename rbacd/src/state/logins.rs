@@ -9,17 +9,13 @@ use rbac_common::engine::{SessionId, Uid};
 use rbac_directory::{Account, LookupError, Person, ResolvedIdentity};
 
 use super::effects::Effect;
-use super::records::Session;
+use super::records::{Session, USER_MANAGER};
 use super::user::User;
 use super::{ActivationRequest, State};
 use crate::audit::{Event, Limit, Rule};
 use crate::errors::CallError;
 use crate::limits::SESSIONS_PER_USER;
 use crate::process::Leader;
-
-/// The PAM service of `systemd --user`. That process outlives logins and serves all of them, so it
-/// gets no default roles.
-const USER_MANAGER: &str = "systemd-user";
 
 /// What a login program says about a login.
 pub struct LoginRequest {
@@ -53,6 +49,8 @@ pub struct NewLogin {
     pub leader: Leader,
     /// Why PAM's account stack allows the user no roles, if it does not.
     pub account_refusal: Option<CallError>,
+    /// Whether the leader is no login program, but a process of a service account.
+    pub is_service_account: bool,
 }
 
 impl State {
@@ -67,6 +65,7 @@ impl State {
                 .users
                 .get(&uid)
                 .is_some_and(|user| user.sessions >= SESSIONS_PER_USER)
+            && !self.forget_unused(uid)
         {
             let message =
                 format!("you have {SESSIONS_PER_USER} sessions, the most allowed; close some");
@@ -101,10 +100,16 @@ impl State {
             audit: None,
             owns_audit: false,
             logged_out: false,
+            lingers: false,
+            resumed: false,
+            service_account: login.is_service_account,
+            chosen: login.request.chosen.clone(),
+            withheld: BTreeSet::new(),
             terminals: BTreeSet::new(),
             activations: Vec::new(),
             jobs: Vec::new(),
             alarm: None,
+            is_awaited: false,
         };
         self.bind(&mut session, &login.leader);
         self.adopt(session);
@@ -137,11 +142,32 @@ impl State {
             })
             .into_iter()
             .collect();
-        let rule = if login.request.chosen.is_some() {
-            Rule::Ask
-        } else {
-            Rule::DefaultRoles
+        let rule = match login.request.chosen {
+            Some(_) => Rule::Ask,
+            None if login.is_service_account => Rule::ServiceAccount,
+            None => Rule::DefaultRoles,
         };
+        notices.extend(self.log_defaults(id, outcomes, rule, now));
+        self.log_suspensions(uid, now);
+        self.set_alarm(id, now);
+        self.announce_change(id);
+        Ok(OpenedSession {
+            session: id.0,
+            groups: self.login_gids(id),
+            notices,
+        })
+    }
+
+    /// Logs what came of activating each default role, and gives a notice for each that was skipped.
+    pub(super) fn log_defaults(
+        &self,
+        id: SessionId,
+        outcomes: Vec<(String, Result<(), CallError>)>,
+        rule: Rule,
+        now: Timestamp,
+    ) -> Vec<String> {
+        let actor = self.session(id).map(Session::actor).unwrap_or_default();
+        let mut notices = Vec::new();
         for (role, outcome) in outcomes {
             match outcome {
                 Ok(()) => {
@@ -156,14 +182,7 @@ impl State {
                 }
             }
         }
-        self.log_suspensions(uid, now);
-        self.set_alarm(id, now);
-        self.announce_change(id);
-        Ok(OpenedSession {
-            session: id.0,
-            groups: self.login_gids(id),
-            notices,
-        })
+        notices
     }
 
     fn activate_defaults(
@@ -210,13 +229,10 @@ impl State {
                 .filter(|_| is_activated)
             {
                 activation.standing = policy.is_standing(role);
-                let gids = activation
-                    .groups
-                    .iter()
-                    .filter_map(|group| login.gids.get(group).copied());
-                activation.login_gids = gids
-                    .filter(|gid| activation.standing && is_new(gid))
-                    .collect();
+                let given = (activation.groups.iter())
+                    .filter_map(|group| Some((group.clone(), *login.gids.get(group)?)))
+                    .filter(|(_, gid)| activation.standing && is_new(gid));
+                activation.set_login_groups(given.collect());
             }
             Ok(())
         };
@@ -240,6 +256,7 @@ impl State {
         session.audit = leader.audit;
         session.login_uid = leader.login_uid;
         session.owns_audit = is_fresh
+            && !session.service_account
             && leader.login_uid == Some(session.uid().0)
             && leader
                 .audit
@@ -279,11 +296,16 @@ impl State {
         else {
             return;
         };
+        let (uid, was_attended) = (session.uid(), session.is_attended());
         session.logged_out = true;
+        session.lingers = session.owns_audit && session.service != USER_MANAGER;
         self.platform
             .log(Event::Logout.about(&session.actor()).rule(how));
         self.emit(Effect::LoggedOut(id));
         self.settle(id, now);
+        if was_attended {
+            self.pause_unattended(uid, now);
+        }
     }
 
     /// Takes back saved sessions as they were. The caller then watches their processes again, and

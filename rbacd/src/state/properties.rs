@@ -34,6 +34,7 @@ fn random_histories_keep_the_rules_of_the_model() {
         "still ending",
         "unsaved",
         "restart",
+        "resumed",
         "clock set back",
         "job ended",
         "login swept",

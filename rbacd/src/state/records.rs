@@ -1,7 +1,7 @@
 //! A session as it is saved. Every later release must read what this one writes, so a field can be
 //! added only with a default, and a renamed one keeps its key.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -16,7 +16,11 @@ use crate::pam::PamItems;
 use crate::process::cgroup::Cgroup;
 use crate::process::{AuditId, ProcessKey};
 
-#[derive(Debug, Serialize, Deserialize)]
+/// The PAM service of `systemd --user`. That process outlives logins and serves all of them, so it
+/// gets no default roles.
+pub(super) const USER_MANAGER: &str = "systemd-user";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
     pub id: SessionId,
     /// The last good look-up of its user, for a restart while the directory is down.
@@ -36,6 +40,21 @@ pub struct Session {
     /// Whether that audit session began with this login. su and sudo run inside another login's.
     pub owns_audit: bool,
     pub logged_out: bool,
+    /// After logout: whether its audit session may still have a process of its user.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lingers: bool,
+    /// After logout: whether it has its default roles again, and can take others.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub resumed: bool,
+    /// Whether it is no login, but was opened for a process of a service account.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub service_account: bool,
+    /// The roles that the user chose at login in place of their default ones.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub chosen: Option<Vec<String>>,
+    /// Default roles that have been revoked, and so are not activated again unasked.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub withheld: BTreeSet<String>,
     /// The device numbers of the terminals that the user has called from, for notices.
     pub terminals: BTreeSet<u64>,
     #[serde(rename = "holds")]
@@ -43,10 +62,13 @@ pub struct Session {
     pub jobs: Vec<Job>,
     #[serde(skip)]
     pub alarm: Option<Timestamp>,
+    /// Whether a task is waiting for the processes that linger.
+    #[serde(skip)]
+    pub is_awaited: bool,
 }
 
 /// An activation, with what the daemon knows of it beyond the engine's rules.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ActivationRecord {
     pub role: String,
     pub since: Timestamp,
@@ -69,11 +91,58 @@ pub struct ActivationRecord {
     /// For a standing role: the gids that it gave the login, until no process of the login has
     /// them.
     pub login_gids: Vec<u32>,
+    /// The same gids, by the name of their group.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub login_groups: BTreeMap<String, u32>,
     pub ending: Option<Reason>,
     #[serde(skip)]
     pub warned_of: Option<Timestamp>,
     #[serde(skip)]
     pub sweep: Option<Sweep>,
+}
+
+impl ActivationRecord {
+    /// The record of an activation that `engine` has just made.
+    pub fn new(
+        engine: &Engine,
+        id: SessionId,
+        role: &str,
+        booted: Timestamp,
+        now: Timestamp,
+    ) -> Self {
+        let activation = engine.activation(id, role);
+        let groups = engine.policy().groups_of(role);
+        Self {
+            role: role.to_owned(),
+            since: now,
+            booted: Some(booted),
+            sequence: activation.map_or(0, |new| new.order),
+            wanted: activation.and_then(|new| new.wanted),
+            transient: false,
+            standing: false,
+            groups: groups.into_iter().map(str::to_owned).collect(),
+            login_gids: Vec::new(),
+            login_groups: BTreeMap::new(),
+            ending: None,
+            warned_of: None,
+            sweep: None,
+        }
+    }
+
+    pub fn set_login_groups(&mut self, groups: BTreeMap<String, u32>) {
+        self.login_gids = groups.values().copied().collect();
+        self.login_groups = groups;
+    }
+
+    /// `login_gids` by name. Release 0.1.0 saved no names but kept the order of `groups`, so for its
+    /// records this is `None` if a group was left out.
+    pub fn named_gids(&self) -> Option<BTreeMap<String, u32>> {
+        if self.login_groups.len() == self.login_gids.len() {
+            return Some(self.login_groups.clone());
+        }
+        let pairs = self.groups.iter().cloned().zip(self.login_gids.clone());
+        (self.groups.len() == self.login_gids.len()).then(|| pairs.collect())
+    }
 }
 
 /// What is being done about the login's processes that hold a standing group.
@@ -85,7 +154,7 @@ pub enum Sweep {
 }
 
 /// A role shell or command, with everything that it starts.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
     pub audit: AuditId,
     pub keeper: ProcessKey,
@@ -104,7 +173,7 @@ pub struct Job {
     pub deadline: Option<JobDeadline>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Listed {
     /// The rule that allowed it.
     pub rule: Permission,
@@ -157,6 +226,51 @@ impl Session {
             session: Some(self.id),
             login_uid: self.login_uid,
         }
+    }
+
+    /// Whether its login is over and it has not been resumed, so that it can take no role.
+    pub fn is_dormant(&self) -> bool {
+        self.logged_out && !self.resumed
+    }
+
+    /// Whether it is dormant and holds nothing. It is kept only in case a process calls again.
+    pub fn is_unused(&self) -> bool {
+        self.is_dormant() && self.activations.is_empty() && self.jobs.is_empty()
+    }
+
+    /// The roles that this login would start with now, less those that have been revoked from it.
+    pub fn login_roles(&self, engine: &Engine, now: Timestamp) -> Vec<String> {
+        let identity = engine.identity(self.uid());
+        let Some(identity) = identity.filter(|_| self.service != USER_MANAGER) else {
+            return Vec::new();
+        };
+        let mut roles = self.chosen.clone().unwrap_or_else(|| {
+            let defaults = engine.authorized(identity, now).defaults;
+            defaults.into_iter().map(|default| default.role).collect()
+        });
+        let mut seen = self.withheld.clone();
+        roles.retain(|role| seen.insert(role.clone()));
+        roles
+    }
+
+    /// Why this session may not have `role`, if it is a service account's. Those get their default
+    /// roles and the juniors of these, for as long as the policy calls them service accounts.
+    pub fn service_refusal(&self, engine: &Engine, role: &str, now: Timestamp) -> Option<Reason> {
+        let identity = (engine.identity(self.uid())).filter(|_| self.service_account)?;
+        let (policy, user) = (engine.policy(), self.user());
+        let defaults = engine.authorized(identity, now).defaults;
+        let allowed = policy.with_juniors(defaults.iter().map(|default| default.role.as_str()));
+        let text = if !identity.is_service_account(policy) {
+            format!("{user} is no longer a service account")
+        } else if allowed.iter().all(|allowed| allowed.name != role) {
+            format!(
+                "outside a login, the service account {user} has only its default roles; \
+                 add {role} to its default_roles"
+            )
+        } else {
+            return None;
+        };
+        Some(Reason::new(Rule::ServiceAccount, text))
     }
 
     /// The login as PAM saw it.

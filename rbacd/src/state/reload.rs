@@ -1,16 +1,18 @@
 //! Switching to another policy, at a reload or after a restart.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use rbac_common::bus::reports::Endings;
-use rbac_common::engine::{Host, Uid};
+use rbac_common::engine::{Host, SessionId, Uid};
 use rbac_common::policy::Policy;
 use rbac_directory::{LookupError, Person, ResolvedIdentity};
 
-use super::State;
-use super::revocations::Revocation;
+use super::handover::{Circumstances, hand_over};
+use super::records::Session;
+use super::revocations::{Revocation, Target, revocations};
+use super::{Renaming, State};
 
 /// A policy that is not yet in force, and what the directory says about everyone under it.
 pub struct PolicyChange {
@@ -20,6 +22,8 @@ pub struct PolicyChange {
     pub people: HashMap<Uid, Result<Person, LookupError>>,
     /// The gids of the policy's `[group]` entries, for users with no good look-up.
     pub group_ids: Vec<(String, u32)>,
+    /// Set if the policy differs from the one in force only by the name of a role.
+    pub renaming: Option<Renaming>,
 }
 
 impl PolicyChange {
@@ -57,10 +61,14 @@ impl State {
         change: &PolicyChange,
         now: Timestamp,
     ) -> (Vec<Revocation>, Endings) {
-        let earlier = self.engine.policy().clone();
+        let mut earlier = self.engine.policy().clone();
         self.engine.set_host(change.host.clone());
         self.engine.set_policy(change.policy.clone());
         self.policy_problem = None;
+        if let Some(renaming) = &change.renaming {
+            self.rename(renaming, &earlier, now);
+            earlier = change.policy.clone();
+        }
         for (uid, _) in self.present() {
             let resolved = change.resolved(self, uid);
             if let Some(found) = change.people.get(&uid) {
@@ -69,5 +77,42 @@ impl State {
             resolved.map(|resolved| self.set_identity(resolved));
         }
         self.enforce(Some(&earlier), None, now)
+    }
+
+    /// What [`State::switch_policy`] would end, and the sessions as they would be just before.
+    pub fn foresee(
+        &self,
+        change: &PolicyChange,
+        now: Timestamp,
+    ) -> (Vec<Revocation>, BTreeMap<SessionId, Session>) {
+        let (mut engine, mut sessions) = (self.engine.clone(), self.sessions.clone());
+        engine.set_host(change.host.clone());
+        engine.set_policy(change.policy.clone());
+        for (uid, _) in self.present() {
+            if let Some(resolved) = change.resolved(self, uid) {
+                engine.set_identity(resolved.identity);
+            }
+        }
+        let earlier = Some(&**self.engine.policy());
+        for doomed in revocations(&engine, sessions.values().collect(), earlier, None, now) {
+            let (Some(session), Target::Role(role)) =
+                (sessions.get_mut(&doomed.session), &doomed.target)
+            else {
+                continue;
+            };
+            let member = match change.people.get(&session.uid()) {
+                Some(Ok(person)) => person.member.clone(),
+                _ => self.member(session.uid()),
+            };
+            let facts = Circumstances {
+                earlier,
+                own_gids: member.as_ref().map_or(&[], |member| &member.gids),
+                booted: self.booted,
+                now,
+            };
+            hand_over(&mut engine, session, role, &facts);
+        }
+        let remaining = revocations(&engine, sessions.values().collect(), earlier, None, now);
+        (remaining, sessions)
     }
 }

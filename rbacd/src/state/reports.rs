@@ -1,5 +1,7 @@
 //! What callers may see of the state.
 
+use std::collections::BTreeMap;
+
 use jiff::Timestamp;
 use rbac_common::bus::reports;
 use rbac_common::engine::{SessionId, Uid};
@@ -115,8 +117,22 @@ impl State {
         };
         self.sessions
             .values()
+            .filter(|session| !session.is_unused())
             .filter(is_visible)
             .map(|session| self.describe(session, now))
+            .collect()
+    }
+
+    /// For each waiting request that the caller could answer after activating a role, that role.
+    pub fn roles_to_approve(&self, caller: &Actor, now: Timestamp) -> BTreeMap<u64, String> {
+        let out_of_reach = self.requests.values().filter(|request| {
+            request.is_open(now)
+                && caller.uid.map(Uid) != Some(request.uid)
+                && (request.approvers.iter()).all(|done| done.actor.uid != caller.uid)
+                && self.approving_roles(request, caller.session).is_empty()
+        });
+        out_of_reach
+            .filter_map(|one| Some((one.id, self.role_to_approve(one, caller, now)?.clone())))
             .collect()
     }
 

@@ -230,6 +230,19 @@ impl State {
         request.by_roles().filter(is_effective).cloned().collect()
     }
 
+    /// A `by` role of `request` that `approver` is authorized for.
+    pub(super) fn role_to_approve<'r>(
+        &self,
+        request: &'r PendingRequest,
+        approver: &Actor,
+        now: Timestamp,
+    ) -> Option<&'r String> {
+        let identity = self.engine.identity(Uid(approver.uid?))?;
+        let authorized = self.engine.authorized(identity, now).roles;
+        let mut wanted = request.missing().flat_map(|(need, _)| &need.by);
+        wanted.find(|role| authorized.contains(*role))
+    }
+
     /// Approves or denies, and says where the request stands. Root may deny, but not approve.
     pub fn answer(
         &mut self,
@@ -263,7 +276,9 @@ impl State {
             .filter(|_| !roles.is_empty())
             .cloned();
         if identity.is_none() && (approves || by.uid != Some(0)) {
-            let first = request.by_roles().next().map_or("ROLE", String::as_str);
+            let own = self.role_to_approve(request, by, now);
+            let first = own.or(request.by_roles().next());
+            let first = first.map_or("ROLE", String::as_str);
             return Err(refuse(format!(
                 "answering request {id} takes a role that is not effective in your session; \
                  run `rbacctl assume-role {}` first",
@@ -334,7 +349,7 @@ impl State {
             .requests
             .get(&connection)
             .map(|request| request.session);
-        if session.is_some_and(|id| self.sessions.get(&id).is_none_or(|s| s.logged_out)) {
+        if session.is_some_and(|id| self.sessions.get(&id).is_none_or(|s| s.is_dormant())) {
             self.withdraw(connection, now);
             let message = "the request was withdrawn, since its login is over";
             return Some(Err(CallError::refused(Rule::LoggedOut, message)));

@@ -29,11 +29,9 @@ pub struct Revocation {
 }
 
 impl State {
-    /// What `engine` does not allow in our sessions, or in one user's. `engine` is our own or, for
-    /// a plan, a copy with another policy. `earlier` is the policy that it had before.
-    pub fn revocations(
+    /// What our engine does not allow in our sessions, or in one user's.
+    pub(super) fn revocations(
         &self,
-        engine: &Engine,
         earlier: Option<&Policy>,
         user: Option<Uid>,
         now: Timestamp,
@@ -42,48 +40,61 @@ impl State {
             Some(uid) => self.sessions_of(uid).collect(),
             None => self.sessions.values().collect(),
         };
-        let mut revocations = Vec::new();
-        let mut add = |session, target, reason| {
-            revocations.push(Revocation {
-                session,
-                target,
-                reason,
-            })
-        };
-        let mut doomed = std::collections::HashSet::new();
-        let violations = user.map_or_else(
-            || engine.violations(now),
-            |uid| engine.violations_of(uid, now),
-        );
-        for (session, role, refusal) in violations {
-            doomed.insert((session, role.clone()));
-            add(session, Target::Role(role), refusal.into());
-        }
-        for session in sessions {
-            for activation in session.active() {
-                if let Some(reason) = loss(activation, earlier, engine.policy())
-                    && doomed.insert((session.id, activation.role.clone()))
-                {
-                    add(session.id, Target::Role(activation.role.clone()), reason);
-                }
-            }
-            for job in session.jobs.iter().filter(|job| job.ending.is_none()) {
-                let goes_anyway = job
-                    .roles
-                    .iter()
-                    .any(|role| doomed.contains(&(session.id, role.clone())));
-                if !goes_anyway && !is_still_listed(engine, session.id, job) {
-                    let text = "the policy no longer lists this command";
-                    add(
-                        session.id,
-                        Target::Job(job.audit),
-                        Reason::new(Rule::CommandRemoved, text),
-                    );
-                }
-            }
-        }
-        revocations
+        revocations(&self.engine, sessions, earlier, user, now)
     }
+}
+
+/// What `engine` does not allow in `sessions`, which are all of its sessions or all of `user`'s. For
+/// a plan, these are copies. `earlier` is the policy that the engine had before.
+pub fn revocations(
+    engine: &Engine,
+    sessions: Vec<&Session>,
+    earlier: Option<&Policy>,
+    user: Option<Uid>,
+    now: Timestamp,
+) -> Vec<Revocation> {
+    let mut revocations = Vec::new();
+    let mut add = |session, target, reason| {
+        revocations.push(Revocation {
+            session,
+            target,
+            reason,
+        })
+    };
+    let mut doomed = std::collections::HashSet::new();
+    let violations = user.map_or_else(
+        || engine.violations(now),
+        |uid| engine.violations_of(uid, now),
+    );
+    for (session, role, refusal) in violations {
+        doomed.insert((session, role.clone()));
+        add(session, Target::Role(role), refusal.into());
+    }
+    for session in sessions {
+        for activation in session.active() {
+            if let Some(reason) = loss(activation, earlier, engine.policy())
+                .or_else(|| session.service_refusal(engine, &activation.role, now))
+                && doomed.insert((session.id, activation.role.clone()))
+            {
+                add(session.id, Target::Role(activation.role.clone()), reason);
+            }
+        }
+        for job in session.jobs.iter().filter(|job| job.ending.is_none()) {
+            let goes_anyway = job
+                .roles
+                .iter()
+                .any(|role| doomed.contains(&(session.id, role.clone())));
+            if !goes_anyway && !is_still_listed(engine, session.id, job) {
+                let text = "the policy no longer lists this command";
+                add(
+                    session.id,
+                    Target::Job(job.audit),
+                    Reason::new(Rule::CommandRemoved, text),
+                );
+            }
+        }
+    }
+    revocations
 }
 
 /// Why a change of policy ends a role that is still authorized: it has lost a group or a junior,

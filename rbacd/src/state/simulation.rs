@@ -117,6 +117,7 @@ impl Simulation {
             host,
             people: HashMap::new(),
             group_ids: Vec::new(),
+            renaming: None,
         };
         self.state.switch_policy(&change, now);
     }
@@ -132,7 +133,7 @@ impl Simulation {
                 }
             }
             Effect::Sweep(groups) if groups.sweep == Sweep::End => {
-                self.state.login_swept(groups.session, groups.sequence, now);
+                self.state.login_swept(&groups, now);
             }
             _ => {}
         }

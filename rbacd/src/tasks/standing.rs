@@ -1,5 +1,7 @@
 //! Ending, or waiting for, the processes of a login that hold its standing groups.
 //!
+//! After a logout, the same search waits for the user's last process in the login.
+//!
 //! They have no keeper, so they are found by a sweep of /proc. All searches that are waiting share
 //! one sweep: a thousand logouts, or one revocation in a thousand sessions, must not cost a thousand.
 
@@ -34,6 +36,9 @@ impl StandingGroups {
     ///
     /// The login program counts too: it holds them first, and has yet to fork the user's shell.
     fn is_held_by(&self, pid: i32, credentials: &procfs::Credentials) -> io::Result<bool> {
+        if self.sequence.is_none() {
+            return Ok(credentials.uids.contains(&self.uid) && !self.is_leader(pid));
+        }
         if !self.gids.iter().any(|gid| credentials.gids.contains(gid)) {
             return Ok(false);
         }
@@ -131,9 +136,7 @@ async fn end_holders(daemon: &'static Daemon, searches: Vec<StandingGroups>) {
         searches
     });
     for search in ended.await.unwrap_or_default() {
-        daemon
-            .state()
-            .login_swept(search.session, search.sequence, Timestamp::now());
+        daemon.state().login_swept(&search, Timestamp::now());
     }
 }
 
@@ -153,9 +156,7 @@ async fn await_holders(
         };
         for (search, holder) in counted {
             if holder.is_none() && certain {
-                daemon
-                    .state()
-                    .login_swept(search.session, search.sequence, Timestamp::now());
+                daemon.state().login_swept(&search, Timestamp::now());
                 continue;
             }
             let again = again.clone();

@@ -5,6 +5,7 @@
 
 mod inquiry;
 mod plan;
+mod rename;
 
 use std::sync::Arc;
 
@@ -14,14 +15,16 @@ use rbac_common::calls::{self, Json};
 use rbac_common::edit::reports::Changed;
 use rbac_common::edit::{Change, Delegate, EditError, Situation};
 use rbac_common::engine::{self, Refusal, Uid};
+use rbac_common::permission::Permission;
 use rbac_common::policy::{Policy, parse_until};
 use rbac_common::text::printable;
 use rbac_directory::this_host;
 
 pub use plan::plan;
+pub use rename::rename_role;
 
 use super::endings::await_endings;
-use super::reload;
+use super::{hints, reload};
 use crate::audit::{self, Event, Rule};
 use crate::daemon::{Caller, Daemon, lookup};
 use crate::errors::CallError;
@@ -93,7 +96,7 @@ async fn make_change(
     let mut endings = Endings::default();
     if let Some((new, copy)) = saved.pending {
         let by = daemon.actor(&caller);
-        let applied = reload::commit(daemon, &mut loaded, new, copy, &by).await;
+        let applied = reload::commit(daemon, &mut loaded, new, copy, None, &by).await;
         drop(loaded);
         endings = await_endings(daemon, applied).await?;
     }
@@ -102,6 +105,14 @@ async fn make_change(
         .iter()
         .map(|text| printable(text).into_owned());
     endings.warnings.extend(notices);
+    if let Change::Grant {
+        permission: Permission::Group(group),
+        ..
+    } = &*change
+    {
+        let warning = hints::warn_of_missing_groups(daemon, caller.uid, [group.clone()].into());
+        endings.warnings.extend(warning.await);
+    }
     Ok(Changed {
         changed: !saved.files.is_empty(),
         result: change.to_string(),

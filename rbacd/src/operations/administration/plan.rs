@@ -22,7 +22,7 @@ use crate::operations::review::require_reviewer;
 use crate::policy_files::LoadedPolicy;
 use crate::process::cgroup::Cgroup;
 use crate::state::effects::StandingGroups;
-use crate::state::records::Sweep;
+use crate::state::records::{Session, Sweep};
 use crate::state::revocations::{Revocation, Target};
 use crate::state::{PolicyChange, State};
 use crate::sync::spawn_blocking;
@@ -57,11 +57,7 @@ pub async fn plan(
     let preview = prepare_change(daemon, &new.policy).await;
     let (old, foreseen) = {
         let loaded = daemon.loaded.lock().await;
-        let state = daemon.state();
-        let mut engine = state.engine.clone();
-        engine.set_host(preview.host.clone());
-        engine.set_policy(new.policy.clone());
-        (loaded.clone(), foresee(&state, engine, &preview))
+        (loaded.clone(), foresee(&daemon.state(), &preview))
     };
     let plan =
         spawn_blocking(move || Ok::<_, CallError>(Json::new(&compare(&old, &new, foreseen)?)?));
@@ -75,27 +71,26 @@ pub async fn plan(
     require_reviewer(daemon, &caller, WHAT).map(|()| plan)
 }
 
-/// `engine` is a copy of the state's, given the proposed policy.
-fn foresee(state: &State, mut engine: Engine, preview: &PolicyChange) -> Foreseen {
-    for (uid, _) in state.present() {
-        if let Some(resolved) = preview.resolved(state, uid) {
-            engine.set_identity(resolved.identity);
-        }
-    }
-    let earlier = state.engine.policy();
-    let mut revocations = state.revocations(&engine, Some(earlier), None, Timestamp::now());
+fn foresee(state: &State, preview: &PolicyChange) -> Foreseen {
+    let (mut revocations, sessions) = state.foresee(preview, Timestamp::now());
     revocations.sort_by_key(|revocation| revocation.session);
     let mut foreseen = Foreseen::default();
     for revocations in revocations.chunk_by(|a, b| a.session == b.session) {
-        foreseen.add_session(state, revocations);
+        if let Some(session) = (revocations.first()).and_then(|one| sessions.get(&one.session)) {
+            foreseen.add_session(state, session, revocations);
+        }
     }
     foreseen
 }
 
 impl Foreseen {
-    /// `revocations` are all of one session.
-    fn add_session(&mut self, state: &State, revocations: &[Revocation]) -> Option<()> {
-        let session = state.sessions.get(&revocations.first()?.session)?;
+    /// `revocations` are all of `session`.
+    fn add_session(
+        &mut self,
+        state: &State,
+        session: &Session,
+        revocations: &[Revocation],
+    ) -> Option<()> {
         let is_doomed = |target: Target| {
             revocations
                 .iter()

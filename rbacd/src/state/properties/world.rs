@@ -14,7 +14,7 @@ use crate::process::{AuditId, Leader, ProcessKey, ProcessSnapshot};
 use crate::state::effects::Effect;
 use crate::state::records::{Reason, Session, Sweep};
 use crate::state::simulation::{Disk, Simulation};
-use crate::state::{ActivationRequest, LoginRequest, NewLogin};
+use crate::state::{ActivationRequest, LoginRequest, NewLogin, SessionRef};
 use crate::store;
 use crate::sync::lock;
 
@@ -80,7 +80,8 @@ impl World {
                 self.daemon.state.log_out(id, Rule::Closed, now);
                 "logout"
             }
-            (3..16, Some(id)) => self.ask_for_role(id),
+            (3, Some(id)) => self.resume(id),
+            (4..16, Some(id)) => self.ask_for_role(id),
             (16..18, Some(id)) => {
                 self.daemon
                     .state
@@ -163,6 +164,7 @@ impl World {
                 has_own_audit: true,
             },
             account_refusal: None,
+            is_service_account: false,
         };
         let opened = self.daemon.state.open_session(login, self.now());
         assert_eq!(opened.is_err(), lock(&self.disk).is_full);
@@ -176,6 +178,27 @@ impl World {
         }
         self.standing.insert(SessionId(opened.session));
         "standing login"
+    }
+
+    /// A process calls that may have outlived its login.
+    fn resume(&mut self, id: SessionId) -> &'static str {
+        let (session, now) = (&self.daemon.state.sessions[&id], self.now());
+        if !session.is_dormant() {
+            return "idle";
+        }
+        let is_due = self.rules.authorized(user_of(session)).contains(&PLAIN)
+            && !self.with_processes(id).contains(&PLAIN);
+        let location = SessionRef {
+            session: id,
+            job: None,
+        };
+        let result = self.daemon.state.resume(location, now);
+        assert_eq!(result.is_err(), lock(&self.disk).is_full);
+        if result.is_err() {
+            return "unsaved";
+        }
+        assert!(!is_due || (self.daemon.state.engine).is_effective(id, &PLAIN.to_string()));
+        "resumed"
     }
 
     /// For each user: the roles that are active, or that some process still has.
@@ -210,7 +233,7 @@ impl World {
         held[user].extend(model::with_juniors([role]));
         let refusal = match () {
             () if !self.rules.authorized(user).contains(&role) => Some("not authorized"),
-            () if !is_active && session.logged_out => Some("logged out"),
+            () if !is_active && session.is_dormant() => Some("logged out"),
             () if !is_active && self.with_processes(id).contains(&role) => Some("still ending"),
             () if !model::is_separated(&held[user]) => Some("separated"),
             () if !model::is_within_max_active(&held) => Some("full"),
@@ -294,10 +317,10 @@ impl World {
             }
             // The login's processes are ended, or exit by themselves after a logout.
             Effect::Sweep(groups) => {
-                self.standing.remove(&groups.session);
-                self.daemon
-                    .state
-                    .login_swept(groups.session, groups.sequence, now);
+                if groups.sequence.is_some() {
+                    self.standing.remove(&groups.session);
+                }
+                self.daemon.state.login_swept(&groups, now);
                 "login swept"
             }
             _ => "idle",
