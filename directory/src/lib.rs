@@ -26,7 +26,7 @@ pub use account::{Account, Member};
 pub use enumerate::{PolicyUsers, STRANGER, enumerate_users};
 pub use error::LookupError;
 pub use host::{this_host, usrmerge_alias};
-pub use nss::accounts;
+pub use nss::{accounts, has_group};
 pub use resolve::{Directory, Person, ResolvedIdentity};
 pub use sources::{account, account_named, group_id, group_members, groups_of};
 

@@ -161,7 +161,8 @@ pub fn run(args: &RunArgs) -> Outcome {
     if let Some(program) = command.first_mut() {
         *program = locate(Path::new(program))?;
     }
-    let (surroundings, mut options) = Surroundings::gather(Variables::Clean);
+    // The daemon passes on only the terminal's type, the locale and what the rule's `env` lists.
+    let (surroundings, mut options) = Surroundings::gather(Variables::All);
     options.run_as = args.run_as.clone().unwrap_or_default();
     let call = calls::RunWithOptions {
         argv: bytes(&command),
@@ -174,7 +175,25 @@ pub fn run(args: &RunArgs) -> Outcome {
         }
         started => started?,
     };
+    if args.run_as.is_none() && io::stderr().is_terminal() {
+        mention_other_targets(&command);
+    }
     attend(started.job, started.link, &surroundings, false)
+}
+
+/// Says whom the command runs as, if the caller's rules offer more than one user.
+fn mention_other_targets(command: &[OsString]) {
+    let argv = bytes(command);
+    // The keeper waits for us meanwhile, and the command must not fail for want of a notice.
+    let targets = daemon::report(QUICK, &calls::CommandTargets { argv }).unwrap_or_default();
+    if let [picked, others @ ..] = targets.as_slice()
+        && !others.is_empty()
+    {
+        let others = others.join(" or ");
+        output::notice(&format!(
+            "running as {picked}; your roles also allow {others}, which --as chooses"
+        ));
+    }
 }
 
 /// Root may run anything, also outside a login, as in a unit or at boot. A job needs a session, so

@@ -60,9 +60,7 @@ const KEPT: &[&str] = &[
 /// Which variables a job is offered.
 #[derive(Clone, Copy)]
 pub enum Variables {
-    /// The terminal's type and the locale.
-    Clean,
-    /// Those, and the ones in [`KEPT`].
+    /// The terminal's type, the locale, and the ones in [`KEPT`].
     Usual,
     All,
 }

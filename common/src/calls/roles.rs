@@ -55,6 +55,9 @@ methods! {
     /// Starts a command that an effective role lists.
     RunWithOptions { argv: Vec<Vec<u8>>, options: JobOptions } -> CommandJob, on_socket = true;
 
+    /// The users that effective rules would run a command as, in JSON. Run picks the first.
+    CommandTargets { argv: Vec<Vec<u8>> } -> Json<Vec<String>>, on_socket = true;
+
     /// Like AssumeWithOptions, with a fixed list of options.
     Assume {
         role: String,

@@ -47,7 +47,6 @@ impl Engine {
     ///
     /// For a command, the arguments in `permission` are literal text and not patterns. A rule
     /// allows it if the rule has at least its capabilities and, if it names one, its `run_as`.
-    /// A rule with `noexec` passes no check, since whoever asks would not enforce it.
     pub fn check(&self, session: SessionId, permission: &Permission) -> Option<Grant<'_>> {
         self.indexes_in(session).find_map(|(active_role, index)| {
             let cite = |written: RulePosition, list: fn(&Role) -> &[Name]| {
@@ -70,9 +69,7 @@ impl Engine {
                     .into_iter()
                     .find_map(|path| {
                         self.candidates(active_role, index, path, asked.patterns())
-                            .find(|rule| {
-                                rule.command.allows(asked) && !rule.command.options().noexec
-                            })
+                            .find(|rule| rule.command.allows(asked))
                     })
                     .map(|rule| rule.grant)
                     // A policy may have an action whose name is `edit:` and a path.

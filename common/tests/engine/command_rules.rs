@@ -97,7 +97,7 @@ fn the_older_queries_skip_rules_whose_keys_their_callers_would_ignore() {
     assert_eq!(found("/bin/cu", &[]), "");
     assert_eq!(found("edit", &["/etc/a.conf"]), "");
     for (permission, expected) in [
-        ("command:/bin/less", false),
+        ("command:/bin/less", true),
         ("command:env=TZ /bin/ip wlan0", true),
         ("command:env=LD_PRELOAD /bin/ip wlan0", false),
         ("command:run_as_group=dialout /bin/cu", true),

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::signal::SigSet;
-use nix::unistd::{Gid, Uid, execve, setgroups, setresgid, setresuid};
+use nix::unistd::{Gid, Uid, setgroups, setresgid, setresuid};
 use rbac_common::bus::link::Link;
 use rustix::fs::Mode;
 use rustix::process::{chdir, fchdir, getpid, setpgid, umask};
@@ -24,7 +24,7 @@ use super::streams::Streams;
 use super::{caller, limits, seal};
 use crate::pam::limits::PamLimits;
 use crate::process::Process;
-use crate::system::{inherit, keyring, spawn};
+use crate::system::{inherit, keyring, noexec, spawn};
 
 /// What the fork tells the keeper before it execs.
 #[derive(Debug, Serialize, Deserialize)]
@@ -83,6 +83,8 @@ pub fn exec(
         let sent = keeper.send_with(&Report::Sealed, &[notifications.as_fd()]);
         sent.map_err(fault("report to the keeper"))?;
     }
+    let key = launch.noexec.then(noexec::forbid_exec).transpose();
+    let key = key.map_err(fault("apply noexec"))?;
     let capabilities = capability_set(&launch.capabilities)?;
     let program = c_string(&launch.program)?;
     let argv = c_strings(&launch.argv)?;
@@ -104,7 +106,8 @@ pub fn exec(
     SigSet::empty()
         .thread_set_mask()
         .map_err(fault("unblock signals"))?;
-    execve(&program, &argv, &environment).map_err(|errno| Report::Failed {
+    let errno = noexec::execve(key.as_ref(), &program, &argv, &environment);
+    Err(Report::Failed {
         status: if errno == Errno::ENOENT { 127 } else { 126 },
         message: format!("cannot run {}: {}", program.to_string_lossy(), errno.desc()),
     })

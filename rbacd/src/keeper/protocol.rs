@@ -69,6 +69,9 @@ pub struct Launch {
     pub user: String,
     pub capabilities: Vec<String>,
     pub seal: Option<SealOrder>,
+    /// Whether the program is kept from executing others.
+    #[serde(default)]
+    pub noexec: bool,
     /// Whether processes that the command leaves running are ended when it exits. After a hang-up
     /// they are not.
     pub ends_with_command: bool,

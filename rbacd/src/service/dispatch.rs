@@ -93,6 +93,7 @@ routes! {
     Assume(role) for role => jobs::assume, Call;
     RunWithOptions() => jobs::run, Call;
     Run() => jobs::run, Call;
+    CommandTargets() => jobs::targets::command_targets, Call;
     AwaitJob() => jobs::await_job, Call;
 
     Status() => review::status, Call;

@@ -5,8 +5,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use jiff::Timestamp;
-use rbac_common::engine::{Engine, SessionId, Uid};
-use rbac_common::permission::Permission;
+use rbac_common::engine::{Engine, Operation, SessionId, Uid};
+use rbac_common::permission::{ANY, Permission};
 use rbac_common::policy::{Policy, Role};
 
 use super::State;
@@ -167,12 +167,21 @@ fn is_still_listed(engine: &Engine, session: SessionId, job: &Job) -> bool {
         .iter()
         .map(|bytes| OsStr::from_bytes(bytes))
         .collect();
-    let rules = engine.commands_for(session, &[&started.path], &arguments);
+    let operation = Operation::Run {
+        paths: &[&started.path],
+        arguments: &arguments,
+    };
+    let used = started.options();
+    let includes = |listed: &Option<String>, used| listed == used || listed.as_deref() == Some(ANY);
+    let rules = engine.effective_rules(session, operation, Default::default());
     rules.iter().any(|rule| {
+        let options = rule.command.options();
         job.roles
             .first()
             .is_some_and(|role| role == rule.grant.active_role)
-            && rule.command.run_as == started.run_as
+            && includes(&rule.command.run_as, &started.run_as)
+            && includes(&options.run_as_group, &used.run_as_group)
+            && (used.noexec || !options.noexec)
             && rule.command.capabilities.is_superset(&started.capabilities)
     })
 }

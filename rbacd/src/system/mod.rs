@@ -5,6 +5,7 @@
 pub mod fork;
 pub mod inherit;
 pub mod keyring;
+pub mod noexec;
 pub mod pam;
 pub mod seccomp;
 pub mod spawn;

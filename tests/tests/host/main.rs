@@ -43,6 +43,7 @@ mod released;
 mod renaming;
 mod reused_pids;
 mod role_shells;
+mod rule_options;
 mod saved_files;
 mod scale;
 mod seal_listener;

@@ -108,6 +108,7 @@ pub fn prepare(
         user: target.account.name.clone(),
         capabilities,
         seal,
+        noexec: false,
         ends_with_command: false,
         deadline: None,
         session: plan.session.0,

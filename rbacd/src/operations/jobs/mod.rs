@@ -11,6 +11,8 @@ mod plan;
 mod program;
 mod prompt;
 mod request;
+mod rule_options;
+pub mod targets;
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -142,7 +144,11 @@ async fn attempt(
     let actor = daemon.state().session(plan.session)?.actor();
     let preparing = spawn_blocking({
         let (plan, command) = (plan.clone(), command.clone());
-        move || launch::prepare(daemon, &caller, &plan, &command)
+        move || -> Result<Prepared, CallError> {
+            let mut prepared = launch::prepare(daemon, &caller, &plan, &command)?;
+            rule_options::apply(daemon, &plan, &command, &mut prepared)?;
+            Ok(prepared)
+        }
     });
     // If no rule matches, `prepare` only words the refusal, and no keeper is needed.
     if matches!(&plan.choice, Choice::Rules(listed) if listed.rules.is_empty() && !listed.is_for_root)

@@ -6,8 +6,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use rbac_common::engine::SessionId;
-use rbac_common::permission::Command;
+use rbac_common::engine::{Operation, SessionId, Target};
+use rbac_common::permission::{ANY, Command};
 use rbac_common::policy::{Location, Policy};
 use rbac_directory::{Directory, Member};
 
@@ -146,16 +146,37 @@ fn matching_rules(
         .and_then(OsStr::to_str)
         .unwrap_or_default();
     let paths: Vec<&str> = state.engine.command_paths(id, name).into_iter().collect();
-    let grants = state.engine.commands_for(id, &paths, arguments).into_iter();
-    let user = state.session(id)?.user();
-    let grants = grants.filter(|rule| {
-        run_as.is_none_or(|name| rule.command.run_as.as_deref().unwrap_or(user) == name)
-    });
+    let operation = Operation::Run {
+        paths: &paths,
+        arguments,
+    };
+    let target = Target {
+        user: run_as,
+        group: None,
+    };
+    let grants = state
+        .engine
+        .effective_rules(id, operation, target)
+        .into_iter();
     Ok(grants
         .map(|rule| CommandRule {
-            command: rule.command.clone(),
+            command: narrowed(rule.command, run_as.unwrap_or("root"), None),
             active_role: rule.grant.active_role.to_owned(),
             at: rule.grant.at.clone(),
         })
         .collect())
+}
+
+/// `rule` as one job uses it: `user` and `group` take the place of a `*`. The job is saved with this,
+/// so a reload ends it only if the policy no longer allows that very user and group.
+pub fn narrowed(rule: &Command, user: &str, group: Option<&str>) -> Command {
+    let mut options = rule.options();
+    if options.run_as_group.as_deref() == Some(ANY) {
+        options.run_as_group = group.map(str::to_owned);
+    }
+    let mut rule = rule.clone().with_options(&options);
+    if rule.run_as.as_deref() == Some(ANY) {
+        rule.run_as = Some(user.to_owned());
+    }
+    rule
 }
