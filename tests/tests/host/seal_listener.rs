@@ -205,6 +205,161 @@ fn the_listener_lends_a_caller_no_power() {
 }
 
 #[test]
+fn a_callers_own_proc_cannot_make_its_capabilities_count_on_the_host() {
+    let host = host_with("");
+    host.sh("install -d -m 755 /srv/roots").ok();
+    // The mount is the job's first held-up call, and its target is found without a single step.
+    host.write(
+        "/tmp/false-proc",
+        r#"import ctypes, os
+mount, MS_BIND = ctypes.CDLL(None).mount, 4096
+os.makedirs("false/self/ns")
+os.symlink(os.readlink("/proc/self/ns/user"), "false/self/ns/user")
+assert mount(b"false", b"/proc", None, MS_BIND, None) == 0
+print(mount(b"none", b"/..", b"tmpfs", 0, None))
+os.chmod("/srv/roots", 0o2777)
+"#,
+    );
+    let attempt = host.ssh(
+        "betty",
+        &format!("{ROLE} unshare -Urm python3 /tmp/false-proc"),
+    );
+    assert!(has_mode(&host, "/srv/roots", "755"), "{attempt}");
+    attempt.fails().says("0").warns("Operation not permitted");
+}
+
+#[test]
+fn only_the_callers_own_links_in_proc_are_followed() {
+    let host = host_with("");
+    let mut betty = host.login("betty");
+    betty.run("mkdir -m 755 d outside").ok();
+    betty
+        .run(&format!("{ROLE} sh -c 'exec chmod 2750 /proc/$$/cwd/d'"))
+        .ok();
+    assert!(has_mode(&host, "/home/betty/d", "2750"));
+
+    // The sandbox hides a folder, and mounts a link to it over a file in /proc.
+    host.write(
+        "/tmp/mounted-link",
+        r#"import ctypes, os
+libc = ctypes.CDLL(None)
+OPEN_TREE, MOVE_MOUNT, AT_FDCWD, CLONE_NOFOLLOW, EMPTY_PATH, MS_BIND = 428, 429, -100, 0x101, 4, 4096
+os.symlink("/home/betty/outside", "link")
+assert libc.mount(b"d", b"outside", None, MS_BIND, None) == 0
+link = libc.syscall(OPEN_TREE, AT_FDCWD, b"link", CLONE_NOFOLLOW)
+assert libc.syscall(MOVE_MOUNT, link, b"", AT_FDCWD, b"/proc/uptime", EMPTY_PATH) == 0
+os.chmod("/proc/uptime", 0o2777)
+"#,
+    );
+    let attempt = betty.run(&format!("{ROLE} unshare -Urm python3 /tmp/mounted-link"));
+    assert!(has_mode(&host, "/home/betty/outside", "755"), "{attempt}");
+    attempt.fails().warns("Permission denied: '/proc/uptime'");
+}
+
+/// Starts a role shell and its listener, and traces that into /tmp/trace. Gives strace's pid.
+fn trace_listener(host: &Host, betty: &mut Login, options: &str) -> u64 {
+    betty.run("mkdir first").ok();
+    start_role_shell(betty);
+    betty.run("echo 'chmod 2750 first' >&9").ok();
+    eventually("the listener has started", || {
+        has_mode(host, "/home/betty/first", "2750")
+    });
+    let strace = format!("strace -f -o /tmp/trace {options} -p $(pgrep -x rbacd-seal)");
+    let strace = host
+        .sh(&format!("{strace} </dev/null >/tmp/strace 2>&1 & echo $!"))
+        .number();
+    eventually("strace has attached", || {
+        host.read("/tmp/strace").contains("attached")
+    });
+    strace
+}
+
+#[test]
+fn a_stopped_child_in_a_session_of_its_own_ends_with_the_listener() {
+    let host = host_with("");
+    let mut betty = host.login("betty");
+    // This is how bwrap opens /dev/tty: with O_PATH, RESOLVE_IN_ROOT and RESOLVE_NO_MAGICLINKS.
+    host.write(
+        "/tmp/open-tty",
+        r#"import ctypes, os, struct
+how = struct.pack("QQQ", os.O_PATH, 0, 0x12)
+ctypes.CDLL(None).syscall(437, os.open("/", os.O_PATH), b"dev/tty", how, ctypes.c_size_t(len(how)))
+"#,
+    );
+    let strace = trace_listener(
+        &host,
+        &mut betty,
+        "-e trace=setsid -e inject=setsid:signal=STOP",
+    );
+    betty
+        .run("echo 'unshare -r python3 /tmp/open-tty' >&9")
+        .ok();
+    eventually("the child has stopped", || {
+        host.read("/tmp/trace").contains("stopped by SIGSTOP")
+    });
+    host.sh(&format!("kill {strace}")).ok();
+    eventually("strace has gone", || !host.is_alive(strace));
+    let child = host
+        .sh("ps -C rbacd-seal -o pid=,sid=,state= | awk '$1 == $2 && $3 == \"T\" { print $1 }'")
+        .number();
+
+    host.sh("kill -KILL $(pgrep -ox rbacd-seal)").ok();
+    eventually("the child has ended too", || !host.is_alive(child));
+}
+
+/// fs.protected_symlinks is one setting for the whole machine, which a test may not change. So this
+/// checks that the kernel is shown the link at the end of a path, where the setting applies.
+#[test]
+fn a_final_slash_does_not_hide_another_users_link_from_the_kernel() {
+    let host = host_with("");
+    let mut betty = host.login("betty");
+    host.sh_as("carol", "ln -s /home/betty/d /tmp/carols").ok();
+    betty.run("mkdir -m 755 d && ln -s /tmp/carols/ mine").ok();
+    trace_listener(&host, &mut betty, "-e trace=openat2");
+    let chmod = "import os, sys; os.chmod(sys.argv[1], 0o2775)";
+    host.write("/tmp/chmod", chmod);
+    betty.run("echo 'for path in /tmp/carols/ mine mine/; do python3 /tmp/chmod $path; done; touch done' >&9").ok();
+    eventually("the calls are answered", || {
+        host.sh("test -e /home/betty/done").succeeded()
+    });
+    assert_eq!(host.read("/tmp/trace").matches("\"carols/\"").count(), 3);
+    let is_protected = host.sh("cat /proc/sys/fs/protected_symlinks").number() == 1;
+    assert!(has_mode(
+        &host,
+        "/home/betty/d",
+        if is_protected { "755" } else { "2775" }
+    ));
+}
+
+#[test]
+fn creating_a_file_does_not_open_another_users_in_a_sticky_folder() {
+    let host = host_with("");
+    host.sh("install -d -m 777 /srv/open; cd /tmp; install -m 666 /dev/null roots")
+        .ok();
+    host.sh_as(
+        "carol",
+        "umask 0; echo old | tee /tmp/carols /srv/open/carols",
+    )
+    .ok();
+    host.write(
+        "/tmp/create",
+        "import os, sys\nos.open(sys.argv[1], os.O_CREAT | os.O_WRONLY | os.O_TRUNC, 0o2755)",
+    );
+    let mut betty = host.login("betty");
+    betty
+        .run("touch /tmp/bettys && ln -s /tmp/carols link")
+        .ok();
+    let mut create = |path| betty.run(&format!("{ROLE} python3 /tmp/create {path}"));
+    for path in ["/tmp/carols", "link"] {
+        create(path).fails().warns("Permission denied");
+    }
+    for path in ["/tmp/bettys", "/tmp/roots", "/srv/open/carols"] {
+        create(path).ok();
+    }
+    host.sh("cat /tmp/carols /srv/open/carols").prints("old");
+}
+
+#[test]
 fn a_hung_file_system_holds_up_neither_the_jobs_other_calls_nor_its_end() {
     let host = host_with("max_active = 1\n[user.allison]\nroles = [\"bookkeeper\"]");
     let mut betty = host.login("betty");

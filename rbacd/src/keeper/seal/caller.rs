@@ -7,15 +7,15 @@ use std::ffi::{CStr, CString};
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::{LazyLock, OnceLock};
+use std::sync::OnceLock;
 
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use rbac_common::bus::link::{Link, SMALL};
 use rustix::fs::{Mode, OFlags, open, openat, readlink, readlinkat};
 use rustix::io::{Errno, Result, pread};
 use rustix::process::{
-    DumpableBehavior, Pid, PidfdFlags, PidfdGetfdFlags, WaitOptions, pidfd_getfd, pidfd_open,
-    set_dumpable_behavior, waitpid,
+    DumpableBehavior, Pid, PidfdFlags, PidfdGetfdFlags, Signal, WaitOptions, getpid, getppid,
+    pidfd_getfd, pidfd_open, set_dumpable_behavior, set_parent_process_death_signal, waitpid,
 };
 use rustix::thread::{CapabilitySet, move_into_link_name_space};
 
@@ -30,13 +30,28 @@ const READ_ONLY: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
 /// Strings are read in aligned pieces of this size, so that no read crosses into an unmapped page.
 const STRING_PIECE: u64 = 512;
 
-static OUR_USER_NAMESPACE: LazyLock<Result<CString>> =
-    LazyLock::new(|| readlink("/proc/self/ns/user", []));
-/// There is none unless a security module such as AppArmor or SELinux is in use.
-static OUR_LABEL: LazyLock<Option<String>> = LazyLock::new(|| {
-    let file = open("/proc/self/attr/current", READ_ONLY, Mode::empty());
-    read_text(&file.ok()?).ok()
-});
+/// The listener's own user namespace and security label, with which each caller's are compared.
+pub struct OwnContext {
+    user_namespace: CString,
+    /// There is none unless a security module such as AppArmor or SELinux is in use.
+    label: Option<String>,
+}
+
+impl OwnContext {
+    /// Must run before the first call is received, so that no caller can affect the result.
+    pub fn read() -> Result<Self> {
+        let file = open("/proc/self/attr/current", READ_ONLY, Mode::empty());
+        let label = match file.and_then(|file| read_text(&file)) {
+            // The kernel is built without security modules, or none of them gives labels.
+            Err(Errno::NOENT | Errno::INVAL) => None,
+            label => Some(label?),
+        };
+        Ok(Self {
+            user_namespace: readlink("/proc/self/ns/user", [])?,
+            label,
+        })
+    }
+}
 
 /// Descriptors that lead to one thread. They are kept for its next call.
 pub struct Thread {
@@ -116,6 +131,7 @@ pub struct Caller<'a> {
     pub thread: &'a Thread,
     pub status: Status,
     pub order: &'a SealOrder,
+    pub ours: &'a OwnContext,
     pub notifications: &'a Notifications,
     pub call_id: u64,
     /// Looked up when first needed.
@@ -131,14 +147,13 @@ impl Caller<'_> {
 
     pub fn is_in_our_user_namespace(&self) -> Result<bool> {
         *self.is_in_our_user_namespace.get_or_init(|| {
-            let ours = OUR_USER_NAMESPACE.as_ref().map_err(|errno| *errno)?;
-            Ok(readlinkat(&self.thread.folder, c"ns/user", [])? == *ours)
+            Ok(readlinkat(&self.thread.folder, c"ns/user", [])? == self.ours.user_namespace)
         })
     }
 
     /// Whether AppArmor or SELinux may forbid the caller something that it allows us.
     pub fn has_other_security_label(&self) -> Result<bool> {
-        let Some(ours) = &*OUR_LABEL else {
+        let Some(ours) = &self.ours.label else {
             return Ok(false);
         };
         let label = read_text(&self.open_in_proc("attr/current", READ_ONLY)?)?;
@@ -184,7 +199,8 @@ impl Caller<'_> {
         self.confirm(pidfd_getfd(pidfd, number, PidfdGetfdFlags::empty())?)
     }
 
-    /// Copies bytes from the caller's memory. [`Caller::act`] confirms them before any use.
+    /// Copies bytes from the caller's memory. The read goes by thread id, which may have been
+    /// reused, so the bytes are given out only if the call is still waiting afterwards.
     pub fn bytes(&self, address: u64, length: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; length];
         let remote = RemoteIoVec {
@@ -193,7 +209,7 @@ impl Caller<'_> {
         };
         let thread = nix::unistd::Pid::from_raw(self.thread.id.as_raw_pid());
         match process_vm_readv(thread, &mut [IoSliceMut::new(&mut bytes)], &[remote]) {
-            Ok(count) if count == length => Ok(bytes),
+            Ok(count) if count == length => self.confirm(bytes),
             Ok(_) => Err(Errno::FAULT),
             Err(errno) => Err(Errno::from_raw_os_error(errno as i32)),
         }
@@ -243,16 +259,20 @@ impl Caller<'_> {
         action: impl FnOnce() -> Result<Option<OwnedFd>>,
     ) -> Result<Option<OwnedFd>> {
         if !self.is_in_our_user_namespace()? {
-            return self.act_in_child(role_groups, &[file.as_fd()], action);
+            return self.act_in_child(role_groups, &[], &[file.as_fd()], action);
         }
         self.confirm(())?;
         with_capabilities(self.take_ids(role_groups)?, action)
     }
 
     /// The same in a child process, since a process with threads cannot enter a user namespace.
+    ///
+    /// The child first enters `other_namespaces`. If one is a mount namespace, the caller decides
+    /// what every absolute path means, /proc included, and `action` must use none.
     pub fn act_in_child(
         &self,
         role_groups: RoleGroups,
+        other_namespaces: &[BorrowedFd<'_>],
         descriptors: &[BorrowedFd<'_>],
         action: impl FnOnce() -> Result<Option<OwnedFd>>,
     ) -> Result<Option<OwnedFd>> {
@@ -261,14 +281,23 @@ impl Caller<'_> {
         let (ours, childs) = UnixStream::pair().map_err(errno_of)?;
         let [ours, childs] = [ours, childs].map(|end| Link::from(OwnedFd::from(end)));
         let capabilities = self.take_ids(role_groups)?;
+        let listener = getpid();
         let enter_and_act = || {
+            for other in other_namespaces {
+                move_into_link_name_space(*other, None)?;
+            }
             if must_enter {
                 move_into_link_name_space(namespace.as_fd(), None)?;
                 set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
             }
-            with_capabilities(capabilities, action)
+            with_capabilities(capabilities, || die_with(listener).and_then(|()| action()))
         };
-        let keep = [descriptors, &[namespace.as_fd(), childs.as_fd()]].concat();
+        let keep = [
+            descriptors,
+            other_namespaces,
+            &[namespace.as_fd(), childs.as_fd()],
+        ]
+        .concat();
         let child = fork_from_thread(&keep, || {
             let _ = match enter_and_act() {
                 Ok(Some(file)) => childs.send_with(&0, &[file.as_fd()]),
@@ -284,6 +313,19 @@ impl Caller<'_> {
             (0, mut files) => Ok(files.pop()),
             (errno, _) => Err(errno_of(io::Error::from_raw_os_error(errno))),
         }
+    }
+}
+
+/// Has the kernel kill this child when the listener ends. The user can stop the child, and one that
+/// has called setsid is no longer in the process group that the keeper kills.
+///
+/// A change of credentials can clear the setting, so this comes after the last one.
+fn die_with(listener: Pid) -> Result<()> {
+    set_parent_process_death_signal(Some(Signal::KILL))?;
+    // A child in the caller's pid namespace sees no parent. It only mounts, and stays in the group.
+    match getppid() {
+        Some(parent) if parent != listener => Err(Errno::SRCH),
+        _ => Ok(()),
     }
 }
 

@@ -10,7 +10,7 @@
 use std::ffi::CStr;
 use std::os::fd::OwnedFd;
 
-use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID};
+use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID, S_ISVTX, S_IWGRP, S_IWOTH};
 use rustix::fs::{
     AtFlags, Mode, OFlags, PROC_SUPER_MAGIC, StatxFlags, XattrFlags, chmod, fchmod, fsetxattr,
     fstatfs, openat, readlink, setxattr, statx,
@@ -20,7 +20,7 @@ use rustix::process::umask;
 
 use super::caller::{Caller, File, RoleGroups};
 use super::filter::SETGID_PROGRAM;
-use super::paths::{self, LastLink, Path};
+use super::paths::{self, Found, LastLink, Path};
 use super::refusal::{Failure, Refusal};
 use crate::system::fork::unshare_directories;
 
@@ -34,16 +34,18 @@ const ACL_EXECUTE: u8 = 0x01;
 
 struct Inode {
     mode: u32,
+    uid: u32,
     gid: u32,
 }
 
 impl Inode {
     /// There is none on a FUSE mount that admits only the caller's user namespace.
     fn of(file: &File) -> Option<Self> {
-        let wanted = StatxFlags::TYPE | StatxFlags::MODE | StatxFlags::GID;
+        let wanted = StatxFlags::TYPE | StatxFlags::MODE | StatxFlags::UID | StatxFlags::GID;
         let stat = statx(file, c"", AtFlags::EMPTY_PATH, wanted).ok()?;
         Some(Self {
             mode: stat.stx_mode.into(),
+            uid: stat.stx_uid,
             gid: stat.stx_gid,
         })
     }
@@ -156,26 +158,26 @@ pub fn create(
     mode: u32,
 ) -> Result<OwnedFd, Failure> {
     let (folder, name) = if flags.contains(OFlags::TMPFILE) {
-        (path.text, b".".as_slice())
+        (path.text.to_vec(), b".".as_slice())
     } else {
         let last_link = match flags.intersects(OFlags::EXCL | OFlags::NOFOLLOW) {
             true => LastLink::Keep,
             false => LastLink::Follow,
         };
-        match paths::resolve(caller, path, last_link) {
+        match paths::resolve_with_folder(caller, path, last_link) {
             Ok(existing) => return reopen(caller, &existing, flags),
             Err(Errno::NOENT) if !path.text.is_empty() => {}
             Err(errno) => return Err(errno.into()),
         }
-        match path.text.iter().rposition(|byte| *byte == b'/') {
-            Some(slash) => path.text.split_at(slash + 1),
-            None => (b".".as_slice(), path.text),
-        }
+        let slash = path.text.iter().rposition(|byte| *byte == b'/');
+        let (folder, name) = path.text.split_at(slash.map_or(0, |slash| slash + 1));
+        // The dot keeps a link to the folder in the middle of the path, where the caller put it.
+        ([folder, b"."].concat(), name)
     };
     let folder = paths::resolve(
         caller,
         Path {
-            text: folder,
+            text: &folder,
             ..path
         },
         LastLink::Follow,
@@ -206,12 +208,13 @@ pub fn create(
 }
 
 /// Opens a file that turned out to exist, for which the mode does not matter.
-fn reopen(caller: &Caller<'_>, file: &File, flags: OFlags) -> Result<OwnedFd, Failure> {
-    match inspect(caller, file) {
+fn reopen(caller: &Caller<'_>, found: &Found, flags: OFlags) -> Result<OwnedFd, Failure> {
+    let file = &found.file;
+    let owner = match inspect(caller, file) {
         _ if flags.contains(OFlags::EXCL) => return Err(Errno::EXIST.into()),
         Some(inode) if inode.is(S_IFLNK) => return Err(Errno::LOOP.into()),
         Some(inode) if inode.is(S_IFDIR) => return Err(Errno::ISDIR.into()),
-        Some(inode) if inode.is(S_IFREG) && !is_kernel_interface(file)? => {}
+        Some(inode) if inode.is(S_IFREG) && !is_kernel_interface(file)? => inode.uid,
         // What a device such as /dev/tty or a kernel interface gives depends on who opens it.
         _ => {
             return Err(Refusal::SpecialFile {
@@ -219,10 +222,29 @@ fn reopen(caller: &Caller<'_>, file: &File, flags: OFlags) -> Result<OwnedFd, Fa
             }
             .into());
         }
+    };
+    if found
+        .folder
+        .as_ref()
+        .is_some_and(|folder| may_be_planted(caller, folder, owner))
+    {
+        return Err(Errno::ACCESS.into());
     }
     let flags = flags.difference(OFlags::CREATE | OFlags::NOFOLLOW) | OFlags::CLOEXEC;
     let open = || rustix::fs::open(file.proc_path(), flags, Mode::empty()).map(Some);
     Ok(caller.act(RoleGroups::With, file, open)?.ok_or(Errno::IO)?)
+}
+
+/// Whether a file of `owner` may have been put in a shared sticky folder to catch what the caller
+/// writes. The kernel checks this only with `O_CREAT`, which [`reopen`] drops. So we apply the rule
+/// of fs.protected_regular = 2 ourselves, whatever the host has set.
+fn may_be_planted(caller: &Caller<'_>, folder: &File, owner: u32) -> bool {
+    owner != caller.status.ids.user.file_system
+        && inspect(caller, folder).is_none_or(|folder| {
+            folder.mode & S_ISVTX != 0
+                && folder.mode & (S_IWGRP | S_IWOTH) != 0
+                && folder.uid != owner
+        })
 }
 
 pub fn is_kernel_interface(file: &File) -> Result<bool, Errno> {

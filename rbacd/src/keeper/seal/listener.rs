@@ -16,7 +16,7 @@ use rbac_common::bus::link::{LARGE, Link};
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_current_process_group};
 
-use super::caller::{Caller, Thread};
+use super::caller::{Caller, OwnContext, Thread};
 use super::refusal::{Failure, Reports};
 use super::{calls, decision};
 use crate::keeper::protocol::SealOrder;
@@ -30,6 +30,7 @@ const IDLE: u64 = 0;
 
 struct Listener<'a> {
     order: &'a SealOrder,
+    ours: &'a OwnContext,
     notifications: &'a Notifications,
     reports: Reports,
     /// The id of the call that the newest worker is in, or [`IDLE`].
@@ -43,19 +44,21 @@ pub fn main() -> io::Result<()> {
     // `ps` would call us `exe`.
     rustix::thread::set_name(c"rbacd-seal")?;
     leave_jobs_audit_session();
+    let ours = OwnContext::read()?;
     let keeper = Link::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (order, mut descriptors) = keeper.receive_with::<SealOrder>(LARGE)?;
     let notifications = Notifications(descriptors.pop().ok_or(io::ErrorKind::InvalidData)?);
     notifications.prefer_one_processor();
-    thread::Builder::new().spawn(move || keep_one_worker_free(&order, &notifications))?;
+    thread::Builder::new().spawn(move || keep_one_worker_free(&order, &ours, &notifications))?;
     // The keeper sends nothing more, so this returns only once it is gone.
     let _ = keeper.receive::<()>(0);
     Ok(kill_current_process_group(Signal::KILL)?)
 }
 
-fn keep_one_worker_free(order: &SealOrder, notifications: &Notifications) {
+fn keep_one_worker_free(order: &SealOrder, ours: &OwnContext, notifications: &Notifications) {
     let listener = Listener {
         order,
+        ours,
         notifications,
         reports: Reports::default(),
         current_call: AtomicU64::new(IDLE),
@@ -142,6 +145,7 @@ impl Listener<'_> {
             thread,
             status,
             order: self.order,
+            ours: self.ours,
             is_in_our_user_namespace: OnceLock::new(),
             notifications: self.notifications,
             call_id: notification.id,

@@ -15,7 +15,6 @@ use rustix::thread::{CapabilitySet, move_into_link_name_space};
 use super::caller::{Caller, RoleGroups, errno_of};
 use super::paths::{self, LastLink, Path};
 use super::refusal::{Failure, Refusal};
-use crate::system::fork::unshare_directories;
 
 /// The types that a user namespace may mount, less overlay. None of them keeps its mounter's
 /// credentials. A FUSE server is a process, which ends with the role if it has the role's groups.
@@ -31,8 +30,8 @@ const HARMLESS_TYPES: [&str; 10] = [
     "binfmt_misc",
     "fuse",
 ];
-/// The namespaces that decide where a mount goes, and what proc, sysfs, mqueue and cgroup show.
-const NAMESPACES: [&str; 5] = ["mnt", "pid", "net", "ipc", "cgroup"];
+/// With the pid namespace, these decide where a mount goes and what sysfs, mqueue and cgroup show.
+const NAMESPACES: [&str; 4] = ["mnt", "net", "ipc", "cgroup"];
 
 pub fn mount(caller: &Caller<'_>, arguments: [u64; 6]) -> Result<(), Failure> {
     let [source, target, file_system, flags, options, _] = arguments;
@@ -60,6 +59,14 @@ pub fn mount(caller: &Caller<'_>, arguments: [u64; 6]) -> Result<(), Failure> {
         let file_system = name.into_owned();
         return Err(Refusal::Mount { file_system }.into());
     }
+    // This option of proc's is a path, which the kernel would follow from our child's root.
+    let names_a_path = |options: &CString| {
+        let mut options = options.as_bytes().split(|byte| *byte == b',');
+        options.any(|option| option.starts_with(b"pidns="))
+    };
+    if options.as_ref().is_some_and(names_a_path) {
+        return Err(Errno::INVAL.into());
+    }
     let device = match &mut options {
         Some(options) if main_type == "fuse" => Some(take_fuse_device(caller, options)?),
         _ => None,
@@ -74,17 +81,17 @@ pub fn mount(caller: &Caller<'_>, arguments: [u64; 6]) -> Result<(), Failure> {
             .map(|()| None)
             .map_err(|errno| errno_of(errno.into()))
     };
+    let namespaces = NAMESPACES.iter().map(|kind| caller.namespace(kind));
+    let namespaces = namespaces.collect::<Result<Vec<_>, _>>()?;
     let enter_and_mount = || {
-        let namespaces = NAMESPACES.map(|kind| caller.namespace(kind));
-        unshare_directories()?;
-        for namespace in namespaces {
-            move_into_link_name_space(namespace?.as_fd(), None)?;
-        }
+        move_into_link_name_space(caller.namespace("pid")?.as_fd(), None)?;
+        let namespaces: Vec<_> = namespaces.iter().map(AsFd::as_fd).collect();
         let devices = device.iter().map(AsFd::as_fd);
         let descriptors: Vec<_> = devices.chain([target.as_fd()]).collect();
-        caller.act_in_child(RoleGroups::With, &descriptors, mount)
+        caller.act_in_child(RoleGroups::With, &namespaces, &descriptors, mount)
     };
-    // A thread of its own enters the namespaces, so that none has to be left again.
+    // A pid namespace takes in only later children, so a thread of its own enters that one and
+    // forks. Only the child enters the others: no thread of ours may have a root of the caller's.
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, enter_and_mount);
         thread.map_err(errno_of)?.join().unwrap_or(Err(Errno::IO))

@@ -40,7 +40,7 @@ pub fn open_in_root(caller: &Caller<'_>, arguments: [u64; 6]) -> Result<Option<R
     }
     let flags = OFlags::from_bits_retain(flags as u32);
     let (root, path) = (paths::start(caller, root as i32)?, caller.string(path)?);
-    let file = caller.act_in_child(RoleGroups::With, &[root.as_fd()], || {
+    let file = caller.act_in_child(RoleGroups::With, &[], &[root.as_fd()], || {
         let lookup = PATH_ONLY | (flags & LOOKUP_FLAGS);
         let found = openat2(&root, &path, lookup, Mode::empty(), IN_ROOT)?;
         Ok(open_for_reading(&found.into()).ok())
@@ -72,7 +72,8 @@ fn open_for_reading(file: &File) -> Result<OwnedFd, Errno> {
     )
 }
 
-/// The terminal hangs up when the result is dropped.
+/// The terminal hangs up when the result is dropped. This leaves the listener's process group, so
+/// it may run only in [`Caller::act_in_child`], whose child dies with the listener.
 fn start_session_on_new_terminal() -> Result<OwnedFd, Errno> {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY;
     let master = openpt(flags)?;
