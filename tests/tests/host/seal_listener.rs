@@ -264,6 +264,7 @@ fn trace_listener(host: &Host, betty: &mut Login, options: &str) -> u64 {
     eventually("the listener has started", || {
         has_mode(host, "/home/betty/first", "2750")
     });
+    host.write("/tmp/strace", "");
     let strace = format!("strace -f -o /tmp/trace {options} -p $(pgrep -x rbacd-seal)");
     let strace = host
         .sh(&format!("{strace} </dev/null >/tmp/strace 2>&1 & echo $!"))
