@@ -16,7 +16,7 @@ FUZZ_SECONDS ?= 600
 SUDO_RS ?= 0.2.15
 
 release := $(or $(CARGO_TARGET_DIR),target)/release
-binaries := $(release)/rbacd $(release)/rbacctl $(release)/libpam_rbac.so
+binaries := $(release)/rbacd $(release)/rbacctl $(release)/rbac-sudo $(release)/libpam_rbac.so
 share := $(PREFIX)/share
 with_tools := PATH="$(CURDIR)/target/tools/bin:$$PATH"
 sudo_rs := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rbac-bench/sudo-rs-$(SUDO_RS)
@@ -28,6 +28,7 @@ cargo_as_root := $(CARGO) $(if $(sudo),--config 'target."cfg(unix)".runner="$(su
 programs = \
 	$(release)/rbacd:$(PREFIX)/sbin/rbacd \
 	$(release)/rbacctl:$(PREFIX)/bin/rbacctl \
+	$(release)/rbac-sudo:$(PREFIX)/bin/rbac-sudo \
 	scripts/retire:$(share)/rbac/retire
 naming_programs = \
 	systemd/rbacd.service:$(UNITDIR)/rbacd.service \
@@ -72,7 +73,7 @@ remove = rm -f $2
 
 # The module is built alone, or cargo would give it the daemon's features of zbus, and with them Tokio.
 build: ## Compile the release build
-	$(CARGO) build --release -p rbacd -p rbacctl
+	$(CARGO) build --release -p rbacd -p rbacctl -p rbac-sudo
 	$(CARGO) build --release -p pam_rbac
 
 $(binaries):
@@ -102,13 +103,15 @@ uninstall: ## End all roles and remove everything but the policy
 
 deb: unchecked-deb ## Build target/deb/rbac_*.deb and check it with lintian
 	scripts/need-packages lintian
-	lintian --fail-on error,warning $(if $(sudo),,--allow-root) target/deb/*.deb
+	lintian --fail-on error,warning $(if $(sudo),,--allow-root) target/deb/*.deb target/deb/optional/*.deb
 
 unchecked-deb: packages build
 	scripts/need-packages debhelper
 	rm -rf target/deb && mkdir -p target/deb
 	export DEB_RULES_REQUIRES_ROOT=no DH_QUIET=1 MAKEFLAGS=--silent && \
 		debian/rules clean && debian/rules binary DEB_DIR=target/deb && debian/rules clean
+	@# It removes sudo, so it is kept where installing target/deb/*.deb does not find it.
+	mkdir target/deb/optional && mv target/deb/rbac-sudo_*.deb target/deb/optional
 
 packages:
 	scripts/need-packages build-essential libpam0g-dev

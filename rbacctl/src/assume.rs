@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rbac_common::bus::{Client, Error, Kind};
+use rbac_common::bus::{Client, Kind};
 use rbac_common::calls;
 use rbac_common::policy::parse_duration;
 use rbac_common::text::printable;
@@ -14,11 +14,11 @@ use rustix::fs::{Access, access};
 use serde_json::json;
 use zbus::wire::OwnedFd;
 
+use crate::conditions;
 use crate::daemon::{self, QUICK, SLOW};
 use crate::failure::{Outcome, YES};
 use crate::output::{self, Format, local_time};
 use crate::surroundings::{Surroundings, Variables, tmux_folder};
-use crate::{conditions, job};
 
 /// The status of a command that SIGTERM ended.
 const TERMINATED: u8 = 143;
@@ -159,7 +159,7 @@ fn until_text(until: &str) -> String {
 pub fn run(args: &RunArgs) -> Outcome {
     let mut command = args.command.clone();
     if let Some(program) = command.first_mut() {
-        *program = locate(Path::new(program))?;
+        *program = rbac_job::locate(Path::new(program))?;
     }
     // The daemon passes on only the terminal's type, the locale and what the rule's `env` lists.
     let (surroundings, mut options) = Surroundings::gather(Variables::All);
@@ -170,7 +170,7 @@ pub fn run(args: &RunArgs) -> Outcome {
     };
     let started = match daemon::call(SLOW, &call) {
         Err(error) if error.kind == Kind::NoSession && rustix::process::geteuid().is_root() => {
-            open_roots_session()?;
+            rbac_job::open_roots_session("rbacctl", SLOW)?;
             daemon::call(SLOW, &call)?
         }
         started => started?,
@@ -196,20 +196,6 @@ fn mention_other_targets(command: &[OsString]) {
     }
 }
 
-/// Root may run anything, also outside a login, as in a unit or at boot. A job needs a session, so
-/// this opens one with no roles. It is over when we exit.
-fn open_roots_session() -> Result<(), Error> {
-    let call = calls::OpenSession {
-        user: "root".to_owned(),
-        service: "rbacctl".to_owned(),
-        terminal: String::new(),
-        remote: String::new(),
-        choose: true,
-        roles: Vec::new(),
-    };
-    daemon::call(SLOW, &call).map(drop)
-}
-
 /// Where the caller's own `PATH` has a program with this bare name.
 fn on_own_path(name: &OsStr) -> Option<OsString> {
     let folders = std::env::var_os("PATH").filter(|_| !name.as_bytes().contains(&b'/'))?;
@@ -219,30 +205,11 @@ fn on_own_path(name: &OsStr) -> Option<OsString> {
     paths.find(is_program).map(OsString::from)
 }
 
-/// Resolves the folder of a program's path, with the caller's own rights. If the daemon did this as
-/// root, its errors would reveal folders that the caller cannot read. It looks up a bare name.
-fn locate(program: &Path) -> Result<OsString, Error> {
-    let has_folder = program.as_os_str().as_bytes().contains(&b'/');
-    let (Some(folder), Some(name), true) = (program.parent(), program.file_name(), has_folder)
-    else {
-        return Ok(program.into());
-    };
-    if matches!(program.try_exists(), Ok(false)) {
-        return Err(Error::new(
-            Kind::NotFound,
-            format!("{}: no such program", program.display()),
-        ));
-    }
-    Ok(folder
-        .canonicalize()
-        .map_or(program.into(), |folder| folder.join(name).into()))
-}
-
 /// Waits until the job's command is over and, if the role goes with it, until the role is dropped.
 fn attend(id: u32, link: OwnedFd, surroundings: &Surroundings, drops_role: bool) -> Outcome {
     let keeper = std::os::fd::OwnedFd::from(link).into();
     surroundings.send(&keeper);
-    let exit = job::attend(keeper)?;
+    let exit = rbac_job::attend(keeper)?;
     if exit.ended || (drops_role && !exit.hung_up) {
         match daemon::call(SLOW, &calls::AwaitJob { job: id }) {
             // On a terminal, the daemon has already written the reason there.

@@ -4,21 +4,16 @@
 //! for its next activation.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 
 use rbac_common::bus::link::{FromAuthenticator, LARGE, Link};
 use rbac_common::bus::{Client, Error, Kind};
 use rbac_common::calls;
 use rbac_common::text::printable_lines;
-use rustix::termios::{LocalModes, OptionalActions, SpecialCodeIndex, tcgetattr, tcsetattr};
-use zeroize::Zeroizing;
 
 use crate::daemon::SLOW;
 use crate::failure::cannot;
 use crate::output;
-
-/// The longest line that a terminal in canonical mode accepts.
-const LINE: usize = 4096;
 
 /// Returns once the role can be activated, and says whether it has groups.
 pub fn meet(client: &mut Client, role: &str, seconds: u64, reason: &str) -> Result<bool, Error> {
@@ -88,7 +83,7 @@ fn converse(mut terminal: &File, link: Link, role: &str) -> io::Result<()> {
             FromAuthenticator::Notice { text } => writeln!(terminal, "{}", printable_lines(&text))?,
             FromAuthenticator::Prompt { text, echo } => {
                 let prompt = printable_lines(&format!("[role {role}] {text}"));
-                let answer = ask(terminal, &prompt, echo)?;
+                let answer = rbac_job::ask(terminal, terminal, &prompt, echo)?;
                 if answer.is_none_or(|answer| link.send_secret(&answer).is_err()) {
                     break;
                 }
@@ -96,29 +91,4 @@ fn converse(mut terminal: &File, link: Link, role: &str) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-/// Reads one line, or gives `None` on Ctrl-C or Ctrl-D. Ctrl-C is made an end-of-line character
-/// (`VEOL`) in place of a signal, so that we live to turn echo back on.
-fn ask(mut terminal: &File, prompt: &str, echo: bool) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
-    let saved = tcgetattr(terminal)?;
-    let mut modes = saved.clone();
-    modes.local_modes.set(LocalModes::ECHO, echo);
-    modes.local_modes.insert(LocalModes::ICANON);
-    modes
-        .local_modes
-        .remove(LocalModes::ISIG | LocalModes::ECHONL);
-    modes.special_codes[SpecialCodeIndex::VEOL] = saved.special_codes[SpecialCodeIndex::VINTR];
-    tcsetattr(terminal, OptionalActions::Flush, &modes)?;
-    let mut line = Zeroizing::new(vec![0; LINE]);
-    let length = terminal
-        .write_all(prompt.as_bytes())
-        .and_then(|()| terminal.read(&mut line));
-    tcsetattr(terminal, OptionalActions::Drain, &saved)?;
-    line.truncate(length?);
-    let entered = line.pop() == Some(b'\n');
-    if !(echo && entered) {
-        writeln!(terminal)?;
-    }
-    Ok(entered.then_some(line))
 }

@@ -15,7 +15,6 @@ mod ending;
 mod engineering;
 mod failure;
 mod graph;
-mod job;
 mod lint;
 #[cfg(test)]
 mod manual;

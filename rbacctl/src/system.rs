@@ -1,4 +1,4 @@
-//! The system calls of rbacctl that need unsafe code, apart from those in `job/system.rs`.
+//! The system calls of rbacctl that need unsafe code.
 
 #![allow(unsafe_code)]
 

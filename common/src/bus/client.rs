@@ -68,7 +68,8 @@ impl Client {
 
     fn exchange(&mut self, call: &Message, on_socket: bool) -> Result<Message, Error> {
         let mut reply = None;
-        if on_socket && call.data().len() <= direct::MAX_CALL_BYTES {
+        // A request that `Prepare` opened belongs to the bus connection, so later calls stay on it.
+        if on_socket && self.bus.is_none() && call.data().len() <= direct::MAX_CALL_BYTES {
             reply = ask_directly(call, self.deadline).map_err(|error| match error.kind() {
                 ErrorKind::TimedOut => Error::fault(TOO_LATE),
                 ErrorKind::UnexpectedEof => Error::fault(STOPPED),

@@ -15,7 +15,9 @@ mod logins;
 #[cfg(all(feature = "edit", feature = "link"))]
 mod roles;
 pub mod signals;
+#[cfg(all(feature = "edit", feature = "link"))]
+mod sudo;
 
 pub use logins::*;
 #[cfg(all(feature = "edit", feature = "link"))]
-pub use {administration::*, json::Json, roles::*};
+pub use {administration::*, json::Json, roles::*, sudo::*};

@@ -19,7 +19,7 @@ use rustix::thread::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::protocol::{Ids, Launch};
+use super::protocol::{Ids, Launch, TargetDirectory};
 use super::streams::Streams;
 use super::{caller, limits, seal};
 use crate::pam::limits::PamLimits;
@@ -103,10 +103,18 @@ pub fn exec(
     }
     fill_keyring(launch);
 
+    if let Some(directory) = &launch.target_directory {
+        enter_target_directory(directory)?;
+    }
     SigSet::empty()
         .thread_set_mask()
         .map_err(fault("unblock signals"))?;
     let errno = noexec::execve(key.as_ref(), &program, &argv, &environment);
+    if errno == Errno::ENOEXEC && launch.falls_back_to_shell {
+        let shell = [c"sh".to_owned(), program.clone()].into_iter();
+        let argv: Vec<_> = shell.chain(argv.into_iter().skip(1)).collect();
+        noexec::execve(key.as_ref(), c"/bin/sh", &argv, &environment);
+    }
     Err(Report::Failed {
         status: if errno == Errno::ENOENT { 127 } else { 126 },
         message: format!("cannot run {}: {}", program.to_string_lossy(), errno.desc()),
@@ -165,6 +173,24 @@ fn fill_keyring(launch: &Launch) {
     if launch.keyring > 0 && !launch.is_elevated {
         let _ = keyring::link(launch.keyring).and_then(|()| keyring::restrict(launch.keyring));
     }
+}
+
+fn enter_target_directory(directory: &TargetDirectory) -> Result<(), Report> {
+    let Err(errno) = nix::unistd::chdir(directory.path.as_slice()) else {
+        return Ok(());
+    };
+    let path = String::from_utf8_lossy(&directory.path);
+    let message = format!("unable to change directory to {path}: {}", errno.desc());
+    if directory.is_required {
+        let status = 125;
+        return Err(Report::Failed { status, message });
+    }
+    // The command runs whether or not this warning can be written.
+    let _ = rustix::io::write(
+        rustix::stdio::stderr(),
+        format!("sudo: {message}\n").as_bytes(),
+    );
+    Ok(())
 }
 
 fn capability_set(names: &[String]) -> Result<CapabilitySet, Report> {

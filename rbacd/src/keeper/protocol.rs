@@ -72,6 +72,11 @@ pub struct Launch {
     /// Whether the program is kept from executing others.
     #[serde(default)]
     pub noexec: bool,
+    #[serde(default)]
+    pub target_directory: Option<TargetDirectory>,
+    /// Whether a program that the kernel cannot execute is given to /bin/sh, as execvp(3) does.
+    #[serde(default)]
+    pub falls_back_to_shell: bool,
     /// Whether processes that the command leaves running are ended when it exits. After a hang-up
     /// they are not.
     pub ends_with_command: bool,
@@ -92,4 +97,12 @@ pub struct SealOrder {
     pub gid: u32,
     pub session: SessionId,
     pub role: String,
+}
+
+/// A directory that is entered after the change of user, for `sudo -i` and `sudo -D`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TargetDirectory {
+    pub path: Vec<u8>,
+    /// If false, a failure to enter it is only reported.
+    pub is_required: bool,
 }

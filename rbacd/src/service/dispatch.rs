@@ -96,6 +96,12 @@ routes! {
     CommandTargets() => jobs::targets::command_targets, Call;
     AwaitJob() => jobs::await_job, Call;
 
+    FindCommand() => jobs::sudo::find_command, Call;
+    Sudo() => jobs::sudo::run, Call;
+    ListCommands(user) => jobs::sudo::list_commands, Call;
+    RememberPassword(role) for role => jobs::sudo::remember_password, Call;
+    ForgetPasswords() => jobs::sudo::forget_passwords, Call;
+
     Status() => review::status, Call;
     Sessions() => review::sessions, Call;
     Why(permission) => review::why, Call;

@@ -58,6 +58,10 @@ impl State {
     ) -> Result<bool, CallError> {
         let terms = self.terms(id, asked, now)?;
         if terms.already_active {
+            if self.has_lapsed(id, &asked.role) {
+                let approvals = Vec::new();
+                self.check_conditions(id, asked, &Terms { approvals, ..terms }, now)?;
+            }
             return Ok(false);
         }
         self.check_conditions(id, asked, &terms, now)?;
@@ -167,7 +171,7 @@ impl State {
         Ok(())
     }
 
-    fn activated(&mut self, id: SessionId, asked: &ActivationRequest, now: Timestamp) {
+    pub(super) fn activated(&mut self, id: SessionId, asked: &ActivationRequest, now: Timestamp) {
         self.log_activation(id, &asked.role, Rule::AssumeRole, asked, now);
         self.set_alarm(id, now);
         self.announce_change(id);

@@ -32,6 +32,7 @@ fn warning_time(
 
 impl State {
     pub(super) fn set_alarm(&mut self, id: SessionId, now: Timestamp) {
+        let lapse = self.next_lapse(id);
         let Some(session) = self.sessions.get_mut(&id) else {
             return;
         };
@@ -39,7 +40,7 @@ impl State {
             let deadline = self.engine.deadline(id, &activation.role, now)?.at;
             Some(warning_time(activation, self.booted, deadline).unwrap_or(deadline))
         };
-        let alarm = session.active().filter_map(next).min();
+        let alarm = session.active().filter_map(next).chain(lapse).min();
         // The engine leaves out an assignment that has expired, and so its deadline. Keep an alarm
         // that is overdue, or that role would never be ended.
         let overdue = session.alarm.filter(|old| *old <= now);

@@ -14,7 +14,7 @@ use rbac_common::policy::{OnRevoke, Policy};
 use super::State;
 use super::effects::{Effect, StandingGroups};
 use super::platform::Platform;
-use super::records::{ActivationRecord, Reason, Session, Sweep};
+use super::records::{ActivationRecord, Reason, Session, SudoHold, Sweep};
 use super::revocations::{Revocation, Target};
 use crate::audit::{Actor, Event, Rule};
 use crate::process::AuditId;
@@ -47,7 +47,7 @@ impl State {
             self.log_suspensions(uid, now);
             for id in self.engine.sessions_of(uid).collect::<Vec<_>>() {
                 // After a restart or a change of `on_revoke`, an earlier ending may be unfinished.
-                if self.advance(id) {
+                if self.lapse_passwords(id, now) || self.advance(id) {
                     self.settle(id, now);
                 }
                 self.set_alarm(id, now);
@@ -456,12 +456,12 @@ impl State {
 
 /// Why an active role is no longer needed, if it is not: its shell or its login is over.
 fn why_unneeded(session: &Session, activation: &ActivationRecord) -> Option<Reason> {
-    if activation.transient
-        && !session
-            .jobs
-            .iter()
-            .any(|job| job.assumed() == Some(&activation.role))
-    {
+    let is_needed = match activation.sudo_hold() {
+        Some(SudoHold::Password { .. }) => true,
+        Some(_) => session.jobs_holding(&activation.role).next().is_some(),
+        None => (session.jobs.iter()).any(|job| job.assumed() == Some(&activation.role)),
+    };
+    if activation.transient && !is_needed {
         return Some(Reason::new(Rule::Left, "its shell or command is over"));
     }
     (session.is_dormant() && !session.has_processes(activation))

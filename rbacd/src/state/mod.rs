@@ -27,6 +27,7 @@ mod requests;
 mod resuming;
 pub mod revocations;
 pub mod simulation;
+mod sudo;
 mod tables;
 mod user;
 mod users;

@@ -84,6 +84,9 @@ pub struct ActivationRecord {
     /// Whether it was activated for a shell or command, and so is dropped when the last of those is
     /// gone.
     pub transient: bool,
+    /// Set if `rbac-sudo` activated it. Read it through [`Self::sudo_hold`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sudo: Option<SudoHold>,
     pub standing: bool,
     /// Every group that its processes may have been given. They cannot give one back, so if a
     /// reload takes one from the role, the activation ends.
@@ -99,6 +102,18 @@ pub struct ActivationRecord {
     pub warned_of: Option<Timestamp>,
     #[serde(skip)]
     pub sweep: Option<Sweep>,
+}
+
+/// What keeps a role active that `rbac-sudo` activated, besides its running commands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SudoHold {
+    /// Nothing: it took no password.
+    Command,
+    /// Its password, until `sudo_timeout` after its last use. That is counted from the host's boot,
+    /// so that a step of the wall clock does not move it.
+    Password { used: Duration },
+    /// Nothing any more, and a new command needs the password again.
+    Lapsed,
 }
 
 impl ActivationRecord {
@@ -119,6 +134,7 @@ impl ActivationRecord {
             sequence: activation.map_or(0, |new| new.order),
             wanted: activation.and_then(|new| new.wanted),
             transient: false,
+            sudo: None,
             standing: false,
             groups: groups.into_iter().map(str::to_owned).collect(),
             login_gids: Vec::new(),
@@ -142,6 +158,11 @@ impl ActivationRecord {
         }
         let pairs = self.groups.iter().cloned().zip(self.login_gids.clone());
         (self.groups.len() == self.login_gids.len()).then(|| pairs.collect())
+    }
+
+    /// `None` also once `assume-role` has made the activation last until it is dropped.
+    pub fn sudo_hold(&self) -> Option<SudoHold> {
+        self.sudo.filter(|_| self.transient)
     }
 }
 

@@ -87,7 +87,8 @@ impl State {
                 self.engine.policy().settings().approval_timeout(),
             )
         };
-        let is_asked = terms.reauthenticate && !terms.already_active;
+        let is_asked =
+            terms.reauthenticate && (!terms.already_active || self.has_lapsed(id, &asked.role));
         let request = PendingRequest {
             id: number,
             session: id,

@@ -20,7 +20,7 @@ fn host_with_sources() -> Host {
         host.put(path, &format!("/src/{path}"));
     }
     let release = std::env::var("CARGO_TARGET_DIR").unwrap_or("target".into()) + "/release";
-    for binary in ["rbacd", "rbacctl", "libpam_rbac.so"] {
+    for binary in ["rbacd", "rbacctl", "rbac-sudo", "libpam_rbac.so"] {
         host.put(
             format!("{release}/{binary}"),
             &format!("/src/target/release/{binary}"),

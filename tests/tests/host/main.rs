@@ -53,5 +53,6 @@ mod slow_directory;
 mod stalls;
 mod staying_behind;
 mod story;
+mod sudo;
 mod surviving;
 mod terminals;

@@ -47,7 +47,13 @@ fn items(path: &str, section: &str) -> BTreeSet<String> {
 #[test]
 fn man_pages_list_the_flags_options_and_keys_that_exist() {
     let host = Host::boot();
-    for name in ["1 rbacctl", "8 rbacd", "8 pam_rbac", "5 rbac-policy"] {
+    for name in [
+        "1 rbacctl",
+        "1 rbac-sudo",
+        "8 rbacd",
+        "8 pam_rbac",
+        "5 rbac-policy",
+    ] {
         let shown = host.sh(&format!("man --warnings=w {name}"));
         assert_eq!(shown.ok().says("SEE ALSO").stderr, "", "{name}");
     }

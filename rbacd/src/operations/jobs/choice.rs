@@ -9,9 +9,9 @@ use rbac_common::engine::{Engine, Operation, Target, Uid};
 use rbac_common::permission::Command;
 use rbac_common::spelling::shell_word;
 
-use super::plan::{Candidates, CommandRule, Plan};
+use super::plan::{Candidates, Plan};
 use super::program;
-use super::request::{CommandRequest, shell_line};
+use super::request::{CommandRequest, CommandRule, shell_line};
 use crate::audit::Rule;
 use crate::daemon::Daemon;
 use crate::errors::CallError;

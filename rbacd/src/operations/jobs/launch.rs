@@ -9,8 +9,8 @@ use std::sync::Arc;
 use rbac_directory::Member;
 
 use super::choice::choose;
-use super::plan::{Choice, CommandRule, Plan};
-use super::request::CommandRequest;
+use super::plan::{Choice, Plan};
+use super::request::{CommandRequest, CommandRule};
 use super::{environment, program, prompt};
 use crate::audit::Rule;
 use crate::daemon::{Caller, Daemon};
@@ -109,6 +109,8 @@ pub fn prepare(
         capabilities,
         seal,
         noexec: false,
+        target_directory: None,
+        falls_back_to_shell: false,
         ends_with_command: false,
         deadline: None,
         session: plan.session.0,

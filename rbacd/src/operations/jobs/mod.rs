@@ -12,6 +12,8 @@ mod program;
 mod prompt;
 mod request;
 mod rule_options;
+pub mod sudo;
+mod sudo_launch;
 pub mod targets;
 
 use std::os::fd::OwnedFd;
@@ -144,9 +146,16 @@ async fn attempt(
     let actor = daemon.state().session(plan.session)?.actor();
     let preparing = spawn_blocking({
         let (plan, command) = (plan.clone(), command.clone());
+        let sudo = match purpose {
+            Purpose::Sudo(sudo) => Some(sudo.clone()),
+            _ => None,
+        };
         move || -> Result<Prepared, CallError> {
             let mut prepared = launch::prepare(daemon, &caller, &plan, &command)?;
             rule_options::apply(daemon, &plan, &command, &mut prepared)?;
+            if let Some(sudo) = sudo {
+                sudo_launch::apply(&sudo, &command, &mut prepared);
+            }
             Ok(prepared)
         }
     });
@@ -242,7 +251,7 @@ fn log_command(actor: &Actor, job: AuditId, prepared: &Prepared, purpose: &Purpo
         .role(prepared.roles.first().map(String::as_str));
     let unlisted = match purpose {
         Purpose::Assume(_) => Rule::AssumeRole,
-        Purpose::Run(_) => Rule::Root,
+        Purpose::Run(_) | Purpose::Sudo(_) => Rule::Root,
     };
     audit::log(record.rule(listed.map_or(unlisted, Rule::Listed)));
 }
@@ -284,6 +293,7 @@ fn commit(
     daemon.check_connected(caller)?;
     let asked = match purpose {
         Purpose::Assume(asked) => Some(&**asked),
+        Purpose::Sudo(sudo) => sudo.asked.as_ref(),
         Purpose::Run(_) => None,
     };
     let mut state = daemon.state();
@@ -294,6 +304,12 @@ fn commit(
     };
     if !Arc::ptr_eq(&plan.policy, state.engine.policy()) || !job.roles.iter().all(is_there) {
         return Ok(None);
+    }
+    if let (Purpose::Sudo(sudo), Some(asked)) = (purpose, asked) {
+        let remembers = !sudo.flags.no_update;
+        state.add_sudo_job(plan.session, job, asked, remembers, Timestamp::now())?;
+        // What the command leaves running goes on, as under sudo, and keeps the role active.
+        return Ok(Some(false));
     }
     state.add_job(plan.session, job, asked, Timestamp::now())?;
     let activation =

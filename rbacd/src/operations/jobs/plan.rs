@@ -8,21 +8,13 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use rbac_common::engine::{Operation, SessionId, Target};
 use rbac_common::permission::{ANY, Command};
-use rbac_common::policy::{Location, Policy};
+use rbac_common::policy::Policy;
 use rbac_directory::{Directory, Member};
 
-use super::request::{CommandRequest, Purpose};
+use super::request::{CommandRequest, CommandRule, Purpose};
 use crate::daemon::Caller;
 use crate::errors::CallError;
 use crate::state::State;
-
-/// A command rule that matches, if the program turns out to be the one it names.
-#[derive(Clone)]
-pub struct CommandRule {
-    pub command: Command,
-    pub active_role: String,
-    pub at: Location,
-}
 
 /// What the state says, for the work that is done outside its lock.
 pub struct Plan {
@@ -93,6 +85,11 @@ impl Plan {
                 state.terms(caller.own_session()?, asked, Timestamp::now())?;
                 Choice::Role(asked.role.clone())
             }
+            Purpose::Sudo(sudo) => Choice::Rules(Candidates {
+                rules: still_listed(state.engine.policy(), &sudo.rules),
+                run_as: Some(sudo.target.account.name.clone()),
+                is_for_root: caller.uid == 0,
+            }),
             Purpose::Run(run_as) => {
                 let mut rules = matching_rules(state, id, command, run_as.as_deref())?;
                 // A `run_as` command may run what its own role lists. The user's other roles are out of
@@ -159,6 +156,7 @@ fn matching_rules(
         .effective_rules(id, operation, target)
         .into_iter();
     Ok(grants
+        .filter(|rule| !state.has_lapsed(id, rule.grant.active_role))
         .map(|rule| CommandRule {
             command: narrowed(rule.command, run_as.unwrap_or("root"), None),
             active_role: rule.grant.active_role.to_owned(),
@@ -179,4 +177,15 @@ pub fn narrowed(rule: &Command, user: &str, group: Option<&str>) -> Command {
         rule.run_as = Some(user.to_owned());
     }
     rule
+}
+
+/// Those of `rules` that their role still has. They were chosen before this plan, perhaps under an
+/// earlier policy.
+fn still_listed(policy: &Policy, rules: &[CommandRule]) -> Vec<CommandRule> {
+    let is_listed = |rule: &&CommandRule| {
+        let roles = policy.with_juniors([rule.active_role.as_str()]);
+        let mut listed = roles.iter().flat_map(|role| &role.commands);
+        listed.any(|listed| listed.value.covers(&rule.command))
+    };
+    rules.iter().filter(is_listed).cloned().collect()
 }

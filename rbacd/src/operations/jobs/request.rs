@@ -2,9 +2,13 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 
-use rbac_common::calls::JobOptions;
+use rbac_common::calls::{JobOptions, SudoOptions};
+use rbac_common::permission::Command;
+use rbac_common::policy::Location;
 use rbac_common::spelling::shell_word;
+use rbac_directory::Member;
 
 use crate::audit::Limit;
 use crate::errors::CallError;
@@ -27,6 +31,29 @@ pub enum Purpose {
     Assume(Box<ActivationRequest>),
     /// A listed command, by a rule that runs it as this user if one is named.
     Run(Option<String>),
+    /// A command of `rbac-sudo`, whose role is already chosen.
+    Sudo(Arc<SudoLaunch>),
+}
+
+pub struct SudoLaunch {
+    pub user: Arc<Member>,
+    pub target: Arc<Member>,
+    /// The group of `-g`.
+    pub gid: Option<u32>,
+    pub flags: SudoOptions,
+    /// For `SUDO_COMMAND`.
+    pub command_text: String,
+    /// The rules of the role `asked` that allow it. Root needs no rule and no role.
+    pub rules: Vec<CommandRule>,
+    pub asked: Option<ActivationRequest>,
+}
+
+/// A command rule that matches, if the program turns out to be the one it names.
+#[derive(Clone)]
+pub struct CommandRule {
+    pub command: Command,
+    pub active_role: String,
+    pub at: Location,
 }
 
 impl CommandRequest {

@@ -1,4 +1,4 @@
-//! Small wrappers for system calls, with all of the unsafe code of this folder.
+//! Small wrappers for system calls, with all of the unsafe code of this crate.
 
 #![allow(unsafe_code)]
 

@@ -6,12 +6,12 @@
 //!
 //! Pipes and files are passed to the command as descriptors, so their data does not come through
 //! here. A terminal is different: a command with other rights must not share the caller's, so it
-//! gets a new pty, and [`relay`] copies between the two.
-//!
-//! This folder uses nothing from the rest of its crate, so that another program can share it.
+//! gets a new pty, and `relay` copies between the two.
 
 mod modes;
 mod pollers;
+mod preparation;
+mod prompt;
 mod pty;
 mod relay;
 mod system;
@@ -29,6 +29,8 @@ use rbac_common::bus::{Error, Kind};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::stdio::{stderr, stdin, stdout};
 
+pub use preparation::{locate, open_roots_session};
+pub use prompt::ask;
 use relay::Relay;
 
 const FORWARDED: [Signal; 10] = [

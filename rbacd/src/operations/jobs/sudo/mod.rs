@@ -1,0 +1,116 @@
+//! The calls of `rbac-sudo`: a listed command with sudo's flags, and a role activated on demand.
+
+mod listing;
+mod request;
+mod selection;
+
+use jiff::Timestamp;
+use rbac_common::calls::{
+    FindCommand, ForgetPasswords, FoundCommand, Json, RememberPassword, Sudo, SudoJob,
+};
+use rbac_common::engine::Uid;
+
+use super::request::{Purpose, SudoLaunch};
+use super::start;
+use crate::daemon::{Caller, Daemon};
+use crate::errors::CallError;
+use crate::operations::roles::gather_request;
+use crate::state::ActivationRequest;
+use crate::state::records::SudoHold;
+pub use listing::list_commands;
+use listing::subject;
+use request::SudoRequest;
+use selection::select;
+
+pub async fn find_command(
+    daemon: &'static Daemon,
+    caller: Caller,
+    call: FindCommand,
+) -> Result<Json<FoundCommand>, CallError> {
+    let subject = subject(daemon, &caller, &call.sudo.other_user).await?;
+    let member = subject.member.clone();
+    let request = SudoRequest::resolve(daemon, member, call.argv, call.options, call.sudo).await?;
+    let (request, selection) = select(daemon, &subject, request).await?;
+    Ok(Json::new(&FoundCommand {
+        user: request.user.account.name.clone(),
+        target: request.target.account.name.clone(),
+        host: daemon.state().engine.host().name.clone(),
+        command: request.command_text(),
+        role: selection.rules.first().map(|rule| rule.active_role.clone()),
+        needs_password: selection.needs.password,
+        needs_approval: selection.needs.approval,
+    })?)
+}
+
+pub async fn run(
+    daemon: &'static Daemon,
+    caller: Caller,
+    call: Sudo,
+) -> Result<SudoJob, CallError> {
+    if !call.sudo.other_user.is_empty() {
+        return Err(CallError::usage("other_user is only for FindCommand"));
+    }
+    let subject = subject(daemon, &caller, "").await?;
+    let member = subject.member.clone();
+    let request = SudoRequest::resolve(daemon, member, call.argv, call.options, call.sudo).await?;
+    let (request, selection) = select(daemon, &subject, request).await?;
+    let role = selection.rules.first().map(|rule| rule.active_role.clone());
+    let asked = match &role {
+        Some(role) if selection.needs.activation => {
+            Some(gather_request(daemon, &caller, role, 0).await?)
+        }
+        role => role.clone().map(|role| ActivationRequest {
+            role,
+            ..ActivationRequest::default()
+        }),
+    };
+    let launch = SudoLaunch {
+        command_text: request.command_text(),
+        user: request.user,
+        target: request.target,
+        gid: request.gid,
+        flags: request.flags,
+        rules: selection.rules,
+        asked,
+    };
+    let started = start(
+        daemon,
+        caller,
+        request.command,
+        Purpose::Sudo(launch.into()),
+    )
+    .await?;
+    let hold =
+        (subject.session.zip(role)).and_then(|(id, role)| daemon.state().sudo_hold(id, &role));
+    Ok(SudoJob {
+        job: started.job.0,
+        link: started.link.into(),
+        drops_role: matches!(hold, Some(SudoHold::Command | SudoHold::Lapsed)),
+    })
+}
+
+pub async fn remember_password(
+    daemon: &'static Daemon,
+    caller: Caller,
+    call: RememberPassword,
+) -> Result<(), CallError> {
+    let asked = gather_request(daemon, &caller, &call.role, 0).await?;
+    (daemon.state()).remember_password(caller.own_session()?, &asked, Timestamp::now())
+}
+
+/// A caller in no session has nothing to forget, which is no error.
+pub async fn forget_passwords(
+    daemon: &'static Daemon,
+    caller: Caller,
+    call: ForgetPasswords,
+) -> Result<(), CallError> {
+    let mut state = daemon.state();
+    let sessions: Vec<_> = match call.all_sessions {
+        true => state.engine.sessions_of(Uid(caller.uid)).collect(),
+        false => caller.own_session().into_iter().collect(),
+    };
+    for id in sessions {
+        state.forget_passwords(id, Timestamp::now());
+    }
+    Ok(())
+}
