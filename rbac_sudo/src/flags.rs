@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 pub enum Mode {
     #[default]
     Run,
+    Edit,
     List,
     Validate,
     /// `-k` with nothing else to do.
@@ -59,8 +60,6 @@ enum Kind {
 }
 use Kind::{Lacking, Switch, TakesValue};
 
-pub const NO_EDITING: &str = "run an editor that one of your roles lists";
-
 /// `--host` has no letter here, since `-h` alone asks for help.
 const FLAGS: &[(u8, &str, Kind)] = &[
     (b'A', "askpass", Switch),
@@ -83,7 +82,7 @@ const FLAGS: &[(u8, &str, Kind)] = &[
     (b'c', "login-class", Lacking("Linux has no login classes")),
     (b'D', "chdir", TakesValue),
     (b'E', "preserve-env", Switch),
-    (b'e', "edit", Lacking(NO_EDITING)),
+    (b'e', "edit", Switch),
     (b'g', "group", TakesValue),
     (b'H', "set-home", Switch),
     (b'h', "help", Switch),
@@ -239,6 +238,7 @@ impl Flags {
             b's' => &mut self.shell,
             b'l' if self.mode == Mode::List => &mut self.long_list,
             b'l' => return self.set_mode(Mode::List),
+            b'e' => return self.set_mode(Mode::Edit),
             b'K' => return self.set_mode(Mode::ForgetEverywhere),
             b'V' => return self.set_mode(Mode::Version),
             b'v' => return self.set_mode(Mode::Validate),
@@ -287,6 +287,7 @@ impl Flags {
             || !self.variables.is_empty();
         let fits_mode = match self.mode {
             Mode::Run => has_command || has_shell,
+            Mode::Edit => has_command && !has_run_flag && self.directory.is_none(),
             Mode::List => !has_run_flag && (has_command || !has_target),
             Mode::Validate => !has_run_flag && !has_command,
             _ => !has_run_flag && !has_command && !has_target,

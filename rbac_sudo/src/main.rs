@@ -6,6 +6,7 @@
 
 mod background;
 mod conditions;
+mod edit;
 mod flags;
 mod list;
 mod messages;
@@ -20,7 +21,7 @@ use rbac_common::bus::{Client, Error, Kind};
 use rbac_common::calls::{ForgetPasswords, ListCommands, RememberPassword};
 
 use conditions::{Names, TIMEOUT};
-use flags::{Flags, Mode, NO_EDITING, UsageError};
+use flags::{Flags, Mode, UsageError};
 use messages::{FAILURE, print, warn};
 
 const HELP: &str = include_str!("help.txt");
@@ -28,13 +29,8 @@ const HELP: &str = include_str!("help.txt");
 fn main() -> ExitCode {
     let mut words = std::env::args_os();
     let name = words.next().unwrap_or_default();
-    if Path::new(&name).ends_with("sudoedit") {
-        warn(&format!(
-            "rbac-sudo does not support sudoedit; {NO_EDITING}"
-        ));
-        return FAILURE.into();
-    }
-    let status = match flags::parse(words) {
+    let implied = Path::new(&name).ends_with("sudoedit").then(|| "-e".into());
+    let status = match flags::parse(implied.into_iter().chain(words)) {
         Ok(flags) => act(&flags).unwrap_or_else(|error| messages::report(&error)),
         Err(UsageError(message)) => {
             if !message.is_empty() {
@@ -49,11 +45,12 @@ fn main() -> ExitCode {
 
 fn act(flags: &Flags) -> Result<u8, Error> {
     let forget = |all_sessions| Client::new(TIMEOUT).send(&ForgetPasswords { all_sessions });
-    if flags.reset_timestamp && matches!(flags.mode, Mode::Run | Mode::Validate) {
+    if flags.reset_timestamp && matches!(flags.mode, Mode::Run | Mode::Edit | Mode::Validate) {
         forget(false)?;
     }
     match flags.mode {
         Mode::Run => run::run(flags),
+        Mode::Edit => edit::edit(flags),
         Mode::List if flags.command.is_empty() => list::list(flags),
         Mode::List => list::check(flags),
         Mode::Validate => validate(flags).map(|()| 0),

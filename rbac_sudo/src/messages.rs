@@ -23,7 +23,14 @@ pub fn to_stderr(line: &str) {
 }
 
 pub fn warn(message: &str) {
-    to_stderr(&format!("sudo: {message}"));
+    let name = std::env::args_os().next().unwrap_or_default();
+    let is_ours = |known: &&str| std::path::Path::new(&name).ends_with(known);
+    // `rbacctl edit` runs this program under its own name.
+    let name = ["sudoedit", "rbacctl"]
+        .into_iter()
+        .find(is_ours)
+        .unwrap_or("sudo");
+    to_stderr(&format!("{name}: {message}"));
 }
 
 /// Prints the error, and gives the exit code. Only a person at a terminal gets more than sudo says.

@@ -58,6 +58,17 @@ impl Request {
         Ok(request)
     }
 
+    pub fn for_editing(flags: &Flags, file: &Path) -> Result<Self, Error> {
+        let mut sudo = sudo_options(flags)?;
+        sudo.edit = true;
+        Ok(Self {
+            name: "sudoedit".to_owned(),
+            argv: vec![file.as_os_str().as_bytes().to_vec()],
+            user: flags.user.clone().unwrap_or_default(),
+            sudo,
+        })
+    }
+
     fn not_found(&self) -> Error {
         Error::new(Kind::NotFound, format!("{}: command not found", self.name))
     }

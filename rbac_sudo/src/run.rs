@@ -34,7 +34,7 @@ pub fn run(flags: &Flags) -> Result<u8, Error> {
     attend(job).map_err(|error| request.reword(error))
 }
 
-fn start(flags: &Flags, request: &Request) -> Result<SudoJob, Error> {
+pub fn start(flags: &Flags, request: &Request) -> Result<SudoJob, Error> {
     let mut client = Client::new(TIMEOUT);
     let found = request.find(&mut client)?;
     let role = found
@@ -67,19 +67,25 @@ fn start(flags: &Flags, request: &Request) -> Result<SudoJob, Error> {
 
 fn attend(job: SudoJob) -> Result<u8, Error> {
     let exit = rbac_job::attend(OwnedFd::from(job.link).into())?;
-    if exit.ended || (job.drops_role && !exit.hung_up) {
-        let timeout = if exit.ended { TIMEOUT } else { DROP_TIMEOUT };
-        let reason = Client::new(timeout)
-            .send(&AwaitJob { job: job.job })
-            .unwrap_or_default();
-        // On a terminal, the daemon has already written the reason there.
-        if exit.ended && !reason.is_empty() && !io::stderr().is_terminal() {
-            warn(&reason);
-        }
+    let reason = await_end(job.job, exit.ended, job.drops_role && !exit.hung_up);
+    // On a terminal, the daemon has already written the reason there.
+    if exit.ended && !reason.is_empty() && !io::stderr().is_terminal() {
+        warn(&reason);
     }
     exit.pass_on_interrupt();
     Ok(match exit.status {
         0 if exit.ended => TERMINATED,
         status => status,
     })
+}
+
+/// Waits for a job that rbacd has `ended`, and gives the reason. Or waits for its role to be dropped.
+pub fn await_end(job: u32, ended: bool, drops_role: bool) -> String {
+    if !ended && !drops_role {
+        return String::new();
+    }
+    let timeout = if ended { TIMEOUT } else { DROP_TIMEOUT };
+    Client::new(timeout)
+        .send(&AwaitJob { job })
+        .unwrap_or_default()
 }

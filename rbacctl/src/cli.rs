@@ -33,6 +33,8 @@ pub enum Command {
     DropRole(ending::DropArgs),
     /// Run a command that one of your effective roles lists
     Run(assume::RunArgs),
+    /// Edit a copy of a file that one of your roles lists, then replace the file
+    Edit(crate::edit_file::Args),
     /// Say whether a session has a permission
     Check(check::Args),
     /// Explain how a session has a permission, or what it would take

@@ -11,6 +11,7 @@ mod complete;
 mod conditions;
 mod daemon;
 mod doctor;
+mod edit_file;
 mod ending;
 mod engineering;
 mod failure;
@@ -65,6 +66,7 @@ fn dispatch(command: Command, format: Format) -> Outcome {
         Command::AssumeRole(args) => assume::assume_role(&args, format),
         Command::DropRole(args) => ending::drop_role(&args, format),
         Command::Run(args) => assume::run(&args),
+        Command::Edit(args) => edit_file::edit(&args, format),
         Command::Check(args) => check::check(&args, format),
         Command::Why(args) => why::why(&args, format),
         Command::Review(args) => review::review(&args, format),

@@ -18,6 +18,7 @@ mod state;
 
 mod audit;
 mod clock;
+mod editing;
 mod errors;
 mod limits;
 mod pam;
@@ -71,6 +72,7 @@ pub fn main() -> ExitCode {
         ["--end-all"] => recovery::end_all(),
         ["--keeper"] => keeper::main(),
         ["--seal-listener"] => keeper::seal::listener_main(),
+        ["--edit", ..] => return editing::main(&Vec::from_iter(std::env::args_os().skip(2))),
         ["--check-accounts"] => pam::account::main(),
         ["--authenticate", user, tty, rhost] => {
             return pam::authenticator::main(&pam::PamItems::new(user, "", tty, rhost));

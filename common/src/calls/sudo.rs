@@ -58,6 +58,9 @@ pub struct SudoOptions {
     /// `-r`: the role to use.
     #[serde(with = "as_variant")]
     pub role: String,
+    /// `-e`: the command is the absolute path of one file, and the job is the one that replaces it.
+    #[serde(with = "as_variant")]
+    pub edit: bool,
     /// `-i`: start the shell as a login shell, in the target's home.
     #[serde(with = "as_variant")]
     pub login: bool,

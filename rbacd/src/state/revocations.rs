@@ -167,9 +167,12 @@ fn is_still_listed(engine: &Engine, session: SessionId, job: &Job) -> bool {
         .iter()
         .map(|bytes| OsStr::from_bytes(bytes))
         .collect();
-    let operation = Operation::Run {
-        paths: &[&started.path],
-        arguments: &arguments,
+    let operation = match arguments.last() {
+        Some(file) if started.is_edit() => Operation::Edit(file.as_ref()),
+        _ => Operation::Run {
+            paths: &[&started.path],
+            arguments: &arguments,
+        },
     };
     let used = started.options();
     let includes = |listed: &Option<String>, used| listed == used || listed.as_deref() == Some(ANY);

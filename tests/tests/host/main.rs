@@ -54,5 +54,6 @@ mod stalls;
 mod staying_behind;
 mod story;
 mod sudo;
+mod sudoedit;
 mod surviving;
 mod terminals;

@@ -75,6 +75,7 @@ fn rbac_sudo_takes_the_role_that_asks_least_with_all_its_conditions() {
          [role.auditor]\n[role.boss]\n[role.unassigned]\n{ANYTHING}\n\
          [separation.apart]\nkind = 'dynamic'\nroles = ['plain', 'auditor']\n\
          [user.betty]\nroles = ['approved', 'checked', 'plain', 'elsewhere', 'auditor']\n\
+         [user.ledger]\nservice_account = true\nroles = ['plain']\ndefault_roles = ['plain']\n\
          [user.carol]\nroles = ['boss']\ndefault_roles = ['boss']"
     ));
     let mut betty = host.login("betty");
@@ -136,9 +137,10 @@ fn rbac_sudo_takes_the_role_that_asks_least_with_all_its_conditions() {
     host.ssh("dave", "rbac-sudo -v")
         .exits(1)
         .warns("Sorry, user dave may not run sudo on testhost.");
-    host.ssh("dave", "rbac-sudo -e /etc/motd")
+    host.ssh("dave", "rbac-sudo -P id")
         .exits(1)
-        .warns("does not support -e");
+        .warns("does not support -P");
+    host.sh_as("ledger", "rbac-sudo -n id -un").prints("root");
     // Root needs no login, as in a unit or a package's script.
     host.sh("rbac-sudo -u ledger id -un").prints("ledger");
 }
@@ -256,9 +258,11 @@ fn optional_package_puts_rbac_sudo_in_sudos_place() {
     host.ssh("betty", "rbac-sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y /src/optional/rbac-sudo_*.deb").ok();
     host.sh("dpkg --status sudo").lacks("ok installed");
     host.ssh("betty", "sudo id -un").prints("root");
-    host.ssh("betty", "sudoedit /etc/motd")
-        .exits(1)
-        .warns("does not support sudoedit");
+    host.ssh(
+        "betty",
+        "EDITOR='echo new >' sudoedit /etc/motd && cat /etc/motd",
+    )
+    .prints("new");
     host.sh("man sudo").says("rbac-sudo");
     host.sh("dpkg --remove rbac-sudo && ! test -L /usr/bin/sudo && test -x /usr/bin/rbac-sudo")
         .ok();

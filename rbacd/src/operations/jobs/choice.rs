@@ -32,7 +32,8 @@ pub fn choose<'r>(
     let mut obstacle = None;
     for rule in &candidates.rules {
         // Whoever may run any program gains nothing by replacing one.
-        if rule.command.path == Command::ANY_PROGRAM {
+        // The program of an edit rule is our own.
+        if rule.command.path == Command::ANY_PROGRAM || rule.command.is_edit() {
             return Ok((Some(rule), wanted));
         }
         let path = Path::new(&rule.command.path);

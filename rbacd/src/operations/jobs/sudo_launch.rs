@@ -46,6 +46,10 @@ pub fn apply(sudo: &SudoLaunch, command: &CommandRequest, prepared: &mut Prepare
         path,
         is_required: !flags.directory.is_empty(),
     });
+    if flags.edit {
+        let file = command.argv.last().cloned();
+        prepared.command_line = [b"sudoedit".to_vec()].into_iter().chain(file).collect();
+    }
     // The log shows the variables that the caller set, since they can change what a program does.
     let variables = flags
         .variables

@@ -1,5 +1,6 @@
 //! The calls of `rbac-sudo`: a listed command with sudo's flags, and a role activated on demand.
 
+mod editing;
 mod listing;
 mod request;
 mod selection;
@@ -53,7 +54,10 @@ pub async fn run(
     let subject = subject(daemon, &caller, "").await?;
     let member = subject.member.clone();
     let request = SudoRequest::resolve(daemon, member, call.argv, call.options, call.sudo).await?;
-    let (request, selection) = select(daemon, &subject, request).await?;
+    let (mut request, selection) = select(daemon, &subject, request).await?;
+    if request.flags.edit {
+        request.command.argv = editing::editing_command(daemon, &subject, &request.program).await?;
+    }
     let role = selection.rules.first().map(|rule| rule.active_role.clone());
     let asked = match &role {
         Some(role) if selection.needs.activation => {

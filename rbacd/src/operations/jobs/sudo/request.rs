@@ -26,6 +26,7 @@ pub struct SudoRequest {
     pub target: Arc<Member>,
     /// The group of `-g`.
     pub gid: Option<u32>,
+    /// The program to run, or the file to edit.
     pub program: PathBuf,
     pub command: CommandRequest,
     pub flags: SudoOptions,
@@ -74,7 +75,15 @@ impl SudoRequest {
             }
             let name = OsStr::from_bytes(first).to_owned();
             let command = CommandRequest::new(argv, options)?;
-            let program = program::find(&name)?;
+            let program = match flags.edit {
+                true if command.argv.len() != 1 || !name.as_bytes().starts_with(b"/") => {
+                    return Err(CallError::usage(
+                        "name one file to edit, by its absolute path",
+                    ));
+                }
+                true => name.into(),
+                false => program::find(&name)?,
+            };
             Ok(Self {
                 user,
                 target,
@@ -90,6 +99,9 @@ impl SudoRequest {
     /// The program's path and its arguments, as sudo shows them.
     pub fn command_text(&self) -> String {
         let mut text = self.program.to_string_lossy().into_owned();
+        if self.flags.edit {
+            return format!("sudoedit {text}");
+        }
         for argument in self.command.argv.iter().skip(1) {
             text.push(' ');
             text.push_str(&String::from_utf8_lossy(argument));

@@ -70,9 +70,12 @@ fn candidates(
         .filter(has_name);
     let paths = Vec::from_iter(BTreeSet::from_iter(paths));
     let arguments: &[&OsStr] = words.get(1..).unwrap_or_default();
-    let operation = Operation::Run {
-        paths: &paths,
-        arguments,
+    let operation = match request.flags.edit {
+        true => Operation::Edit(&request.program),
+        false => Operation::Run {
+            paths: &paths,
+            arguments,
+        },
     };
     let target = Target {
         user: Some(&request.target.account.name),
@@ -145,7 +148,7 @@ fn pick(
     for Candidate { mut rule, needs } in candidates {
         let is_other_role = |first: &CommandRule| first.active_role != rule.active_role;
         if selection.rules.first().is_some_and(is_other_role)
-            || !names_program(&rule.command, &request.program)
+            || !(request.flags.edit || names_program(&rule.command, &request.program))
             || !allows_group(daemon, &rule.command, request)?
         {
             continue;
