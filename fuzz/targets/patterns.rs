@@ -8,7 +8,9 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use rbac_common::permission::{Glob, Permission, argument_matches, arguments_match, literal_pattern};
+use rbac_common::permission::{
+    Glob, Permission, argument_matches, arguments_match, literal_pattern,
+};
 use rbac_common::text::printable;
 
 /// A byte, or `None` for a wildcard.
@@ -77,7 +79,10 @@ fn check_glob(pattern: &str, argument: &[u8]) {
     let Ok(glob) = Glob::parse(pattern) else {
         return;
     };
-    if !["?", "[", "\\", "**", "+("].iter().any(|sign| pattern.contains(sign)) {
+    if !["?", "[", "\\", "**", "+("]
+        .iter()
+        .any(|sign| pattern.contains(sign))
+    {
         assert_eq!(glob.matches(argument), naive_match(pattern, argument));
     }
     if glob.matches(argument) && pattern != "**" {

@@ -41,7 +41,12 @@ fn meaning(policy: &Policy) -> BTreeSet<String> {
     let services = additions.service_accounts.iter();
     let services = services.map(|(user, flag)| format!("{:?}", (user, flag.value)));
     let timeout = [format!("{:?}", additions.sudo_timeout())];
-    roles.chain(assignees).chain(sets).chain(services).chain(timeout).collect()
+    roles
+        .chain(assignees)
+        .chain(sets)
+        .chain(services)
+        .chain(timeout)
+        .collect()
 }
 
 /// Where we knowingly refuse what the crate takes: past our limits, a comment that looks like two
