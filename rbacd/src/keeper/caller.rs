@@ -70,6 +70,18 @@ pub fn join(caller: &Process, launch: &Launch) -> io::Result<Option<OwnedFd>> {
     Ok(is_safe.then_some(directory))
 }
 
+/// Fails if we stand in a mount of another namespace, where a path through /proc/PID/root can lead.
+pub fn check_directory() -> io::Result<()> {
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let directory = open("/proc/self/cwd", flags, Mode::empty())?;
+    match procfs::is_mounted_here(directory.as_fd())? {
+        true => Ok(()),
+        false => Err(io::Error::other(
+            "it is in another mount namespace; change to another directory",
+        )),
+    }
+}
+
 /// The caller's namespaces that differ from ours, and their working directory.
 fn open_trusted(pid: i32, launch: &Launch) -> io::Result<Option<(Vec<File>, OwnedFd)>> {
     let ours = |kind: &str| fs::metadata(format!("/proc/self/ns/{kind}"));

@@ -33,8 +33,8 @@ pub fn choose(launch: &Launch, pam_limits: &mut PamLimits) -> io::Result<Limits>
     }
     set(&systems)?;
     pam_limits.apply(&launch.user)?;
-    // They are in force now, which leaves nothing to set later.
-    Ok(Limits::new())
+    // They are set again later: prlimit(2) lets the caller change them while we hold the caller's ids.
+    procfs::limits(rustix::process::getpid().as_raw_nonzero().get())
 }
 
 pub fn set(limits: &Limits) -> io::Result<()> {

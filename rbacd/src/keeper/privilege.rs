@@ -72,7 +72,12 @@ pub fn exec(
     let limits = limits::choose(launch, pam_limits).map_err(fault("work out resource limits"))?;
     let directory =
         caller::join(&process, launch).map_err(fault("join the caller's namespaces"))?;
-    enter_directory(launch, directory.filter(|_| launch.is_callers_directory))?;
+    let directory = directory.filter(|_| launch.is_callers_directory);
+    let is_by_path = directory.is_none();
+    enter_directory(launch, directory)?;
+    if launch.is_elevated && is_by_path {
+        caller::check_directory().map_err(fault("start in that directory"))?;
+    }
     // The keyring that we inherited is pid 1's, if it has one, and so the same for every user.
     keyring::start_session().map_err(fault("start a session keyring"))?;
 

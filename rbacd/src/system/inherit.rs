@@ -42,6 +42,13 @@ pub fn copy_cpu_priority(pid: i32) -> io::Result<()> {
             0,
         )
     })?;
+    // With this flag, the caller's children lose a raised priority, so its job does too: see sched(7).
+    if attr.flags & libc::SCHED_FLAG_RESET_ON_FORK as u64 != 0 {
+        if !matches!(attr.policy as i32, libc::SCHED_BATCH | libc::SCHED_IDLE) {
+            attr.policy = libc::SCHED_OTHER as u32;
+        }
+        (attr.priority, attr.nice) = (0, attr.nice.max(0));
+    }
     (attr.flags, attr.deadline) = (0, [0; 3]);
     // SAFETY: the kernel reads as many bytes as it has just put in `attr.size`.
     checked(unsafe { syscall(libc::SYS_sched_setattr, 0, &raw const attr, 0) }).map(drop)

@@ -232,6 +232,27 @@ fn run_works_inside_run_and_for_root() {
 }
 
 #[test]
+fn run_inside_run_refuses_a_program_that_the_outer_user_could_replace() {
+    let rule = r#"{ path = "/opt/tool", run_as = "root" },"#;
+    let host = Host::with_policy(&POLICY.replacen("command = [", &format!("command = [{rule}"), 1));
+    host.sh("install /usr/bin/whoami /opt/tool").ok();
+    let mut betty = host.login("betty");
+    let nested = "rbacctl run --as ledger bash -c 'rbacctl run /opt/tool'";
+    betty.run(nested).prints("root");
+    host.sh("chown ledger /opt/tool").ok();
+    betty.run(nested).exits(126).warns("could have replaced");
+}
+
+#[test]
+fn a_priority_that_children_lose_does_not_pass_to_a_job() {
+    let host = host();
+    let raised = "nice -n -5 chrt --reset-on-fork --other 0";
+    host.sh(&format!("{raised} nice")).prints("-5");
+    host.sh(&format!("{raised} rbacctl run nice")).prints("0");
+    host.sh("nice -n -5 rbacctl run nice").prints("-5");
+}
+
+#[test]
 fn it_belongs_to_the_user_in_logind() {
     let host = host();
     let mut betty = host.login("betty");

@@ -15,6 +15,7 @@ use super::request::{CommandRequest, CommandRule, shell_line};
 use crate::audit::Rule;
 use crate::daemon::Daemon;
 use crate::errors::CallError;
+use crate::keeper::protocol::Ids;
 
 /// The first rule that names the program `wanted`, and the path to run. That is the rule's own
 /// spelling of the path, which is the one that we have checked.
@@ -31,9 +32,7 @@ pub fn choose<'r>(
         .map(PathBuf::from);
     let mut obstacle = None;
     for rule in &candidates.rules {
-        // Whoever may run any program gains nothing by replacing one.
-        // The program of an edit rule is our own.
-        if rule.command.path == Command::ANY_PROGRAM || rule.command.is_edit() {
+        if names_no_program(rule) {
             return Ok((Some(rule), wanted));
         }
         let path = Path::new(&rule.command.path);
@@ -60,6 +59,11 @@ pub fn choose<'r>(
             Err(unlisted(command, candidates, &wanted, role))
         }
     }
+}
+
+/// Whoever may run any program gains nothing by replacing one, and the program of an edit rule is our own.
+fn names_no_program(rule: &CommandRule) -> bool {
+    rule.command.path == Command::ANY_PROGRAM || rule.command.is_edit()
 }
 
 /// A role of the user's that lists the command and is not effective.
@@ -153,8 +157,27 @@ fn check_safe(
         );
         plan.member.gids.contains(&gid) || given.map_or(true, |given| given.contains(&gid))
     };
+    check_irreplaceable(rule, path, uid, &can_join)
+}
+
+/// For a call from inside a `run_as` command, whose user must not be able to replace the program either.
+pub fn check_safe_from(caller: &Ids, rule: &CommandRule) -> Result<(), CallError> {
+    if names_no_program(rule) {
+        return Ok(());
+    }
+    let has_group = |gid: u32| gid == caller.gid || caller.groups.contains(&gid);
+    check_irreplaceable(rule, Path::new(&rule.command.path), caller.uid, &has_group)
+        .map_err(|error| error.of_role(&rule.active_role))
+}
+
+fn check_irreplaceable(
+    rule: &CommandRule,
+    path: &Path,
+    uid: u32,
+    can_join: &dyn Fn(u32) -> bool,
+) -> Result<(), CallError> {
     let cited = rule.at.file_and_line();
-    match program::how_replaceable(path, uid, &can_join) {
+    match program::how_replaceable(path, uid, can_join) {
         // Root could replace anything, and gains nothing by it.
         Ok(how) if how.is_none() || uid == 0 => Ok(()),
         Ok(how) => Err(CallError::refused(

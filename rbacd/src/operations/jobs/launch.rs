@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rbac_directory::Member;
 
-use super::choice::choose;
+use super::choice::{check_safe_from, choose};
 use super::plan::{Choice, Plan};
 use super::request::{CommandRequest, CommandRule};
 use super::{environment, program, prompt};
@@ -65,6 +65,9 @@ pub fn prepare(
         (ids(&target, &[]), None)
     };
     let inherited = Inherited::read(caller)?;
+    if let Some(rule) = rule.filter(|_| caller.uid != plan.member.account.uid) {
+        check_safe_from(&inherited.ids, rule)?;
+    }
     let is_callers_directory = command.directory.is_empty();
 
     let arguments = || command.argv.iter().skip(1).cloned();
