@@ -74,6 +74,18 @@ fn the_documented_steps_keep_access_and_passwords_when_followed_twice() {
         .says("sudo is not installed");
     assert_eq!(host.read("/etc/rbac/policy.d/migrated.toml"), written[0]);
     host.ssh("dave", "rbacctl run whoami").prints("ledger");
+
+    // The same people type what they did under sudo, and get the same answers.
+    host.ssh("dave", "rbac-sudo -n -u ledger whoami")
+        .prints("ledger");
+    host.ssh("dave", "rbac-sudo -n whoami").exits(1);
+    let with_password = |user: &str, command: &str| {
+        let line = format!("echo {} | rbac-sudo -k -S {command}", password(user));
+        host.ssh(user, &line)
+    };
+    with_password("dave", "id -un").prints("root");
+    with_password("betty", "-u carol id -un").prints("carol");
+    with_password("erin", "id -un").exits(1);
 }
 
 #[test]

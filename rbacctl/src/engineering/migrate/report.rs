@@ -94,8 +94,9 @@ impl Summary {
                 ALL,
             ),
             section("That takes groups from what runs outside a login", self.affected.iter().cloned(), ALL),
-            "\nLast, once the roles work for everyone, make sure that root can log in without sudo, and remove\n\
-             sudo's package. Leave the groups that sudoers names as they are: roles are assigned to them.\n"
+            "\nLast, once the roles work for everyone, make sure that root can log in without sudo, and install\n\
+             the rbac-sudo package, which removes sudo. Leave the groups that sudoers names as they are:\n\
+             roles are assigned to them.\n"
                 .to_owned(),
         ]
         .concat()
