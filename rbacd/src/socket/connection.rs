@@ -3,7 +3,7 @@
 //! A user can attach descriptors to the bytes that they send (`SCM_RIGHTS`), and closing one of
 //! those can block. Reading such bytes, or closing the socket with them unread, would close the
 //! descriptors on this thread. So we check with `MSG_PEEK` before each read, and leave such a
-//! socket to the [closer](super::closer).
+//! socket to the [closer].
 
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
