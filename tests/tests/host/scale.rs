@@ -67,6 +67,9 @@ fn ten_thousand_logins_leak_nothing_in_the_daemon_or_the_login_program() {
         assert!(late[2] <= early[2] + 64, "{early:?} grew to {late:?}");
         let daemon = || footprint(&host.sh(&format!("footprint {}", host.daemon())).text());
         eventually("all sessions are closed", || host.sessions().is_empty());
+        // A reload ends in malloc_trim(3). Without it we would also count freed memory, which is
+        // no leak and varies with the machine's load.
+        host.sh("rbacctl policy reload").ok();
         // Any call keeps a pool thread alive, so none is made while we wait for the two that stay:
         // the event loop and the log's writer.
         eventually("the daemon is idle", || daemon()[1] == 2);
